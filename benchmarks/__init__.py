@@ -1,0 +1,1 @@
+"""Statistical and timing studies. Run one with ``python -m benchmarks.<name>``."""

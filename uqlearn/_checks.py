@@ -1,0 +1,93 @@
+"""Argument checks whose errors name the argument, the value seen and what is allowed."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from uqlearn._typing import FloatArray, RandomStateLike
+
+T = TypeVar("T")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
+    """Return a whole number; a float such as 1e6 is accepted."""
+    if not _is_number(value) or value != int(value) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_finite(name: str, value: Any) -> float:
+    if not _is_number(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    if not _is_number(value) or value <= 0:
+        raise ValueError(f"{name} must be a positive number, got {value!r}.")
+    return float(value)
+
+
+def check_fraction(name: str, value: Any) -> float:
+    if not _is_number(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must be a fraction strictly between 0 and 1, got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: T, choices: Collection[object]) -> T:
+    if isinstance(value, np.ndarray) or value not in list(choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def check_points(name: str, points: Any, names: Sequence[str]) -> FloatArray:
+    """Return an (n, d) float array with its columns in the order of `names`.
+
+    A data frame, series or dict is matched by name, never by position. One point may be given flat.
+    """
+    if isinstance(points, dict) or hasattr(points, "columns") or hasattr(points, "iloc"):
+        keys = points.columns if hasattr(points, "columns") else points.keys()
+        labels = {str(label): label for label in keys}
+        missing = [column for column in names if column not in labels]
+        if missing:
+            raise ValueError(
+                f"{name} has no column named {missing}; it has {list(labels)}. Rename its columns, "
+                f"or pass a plain array in the order {list(names)}."
+            )
+        points = np.column_stack([np.asarray(points[labels[column]]) for column in names])
+    try:
+        array = np.asarray(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers only: {error}.") from error
+    if array.ndim == 1 and len(names) in (1, len(array)):
+        array = array.reshape(-1, len(names))
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise ValueError(
+            f"{name} must have a row per point and {len(names)} columns, got shape {array.shape}."
+        )
+    return array
+
+
+def as_generator(random_state: RandomStateLike) -> np.random.Generator:
+    """Return a private generator; one that the user passed advances by a single draw."""
+    if isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state.integers(2**63))
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=2))
+    if random_state is None or (isinstance(random_state, int | np.integer) and random_state >= 0):
+        return np.random.default_rng(random_state)
+    raise ValueError(
+        f"random_state must be a non-negative int, a Generator, a RandomState or None, got {random_state!r}."
+    )
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """Return a seed that any library accepts."""
+    return int(rng.integers(1, 2**31 - 1))

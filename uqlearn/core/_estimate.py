@@ -1,0 +1,159 @@
+"""Results: a number, how far to trust it, and what it cost."""
+
+import dataclasses
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Estimate:
+    """What an estimator returns.
+
+    Attributes
+    ----------
+    value : float
+        The estimate; an array where the model has several outputs.
+    std_error : float
+        Its standard error, NaN for a method that does not sample.
+    interval : (float, float)
+        The confidence interval, (NaN, NaN) for a method that does not sample.
+    confidence : float
+    n_calls : int
+        The points asked of the true model, learning and the training of any surrogate included.
+    method : str
+    warnings : tuple of str
+        Each reason to distrust the result, with a remedy.
+    diagnostics : dict
+        The figures behind that judgement; they depend on the method.
+    reliable : bool
+        True when there is no warning.
+    relative_error : float
+        The coefficient of variation, std_error / |value|.
+    """
+
+    value: Any
+    std_error: Any
+    interval: tuple[Any, Any]
+    confidence: float
+    n_calls: int
+    method: str
+    warnings: tuple[str, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+
+    _derived: ClassVar[tuple[str, ...]] = ("relative_error", "reliable")
+    _value_label = "value"
+
+    @property
+    def reliable(self) -> bool:
+        return not self.warnings
+
+    @property
+    def relative_error(self) -> Any:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return _plain_scalar(np.divide(self.std_error, np.abs(self.value)))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return every attribute as plain numbers, strings, lists and dicts, ready for `json.dumps`."""
+        names = [*(item.name for item in dataclasses.fields(self)), *self._derived]
+        return {name: _plain(getattr(self, name)) for name in names}
+
+    def __eq__(self, other: object) -> bool:
+        # Comparing the text makes NaN equal to itself.
+        return isinstance(other, Estimate) and repr(self.to_dict()) == repr(other.to_dict())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        low, high = self.interval
+        if np.all(np.isnan(low)):
+            return [(self._value_label, show(self.value)), ("interval", "none: this method does not sample")]
+        digits = _digits_to_tell_apart(low, high)
+        rows = [
+            (self._value_label, show(self.value, digits)),
+            (f"{100 * self.confidence:g}% interval", f"{show(low, digits)} to {show(high, digits)}"),
+        ]
+        if np.all(np.isfinite(self.relative_error)):
+            rows.append(("relative error", f"{show(100 * self.relative_error, 2)}%"))
+        return rows
+
+    def _table(self) -> list[tuple[str, str]]:
+        verdict = [("model calls", f"{self.n_calls:,}"), ("reliable", "yes" if self.reliable else "NO")]
+        return [*self._rows(), *verdict, *(("warning", message) for message in self.warnings)]
+
+    def __repr__(self) -> str:
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"  {label:<19}", subsequent_indent=" " * 21)
+            for label, text in self._table()
+        ]
+        return "\n".join([self.method, *lines])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">'
+        rows = "".join(
+            f"<tr><th>{html.escape(label)}</th>{cell}{html.escape(text)}</td></tr>"
+            for label, text in self._table()
+        )
+        return f"<table><caption>{html.escape(self.method)}</caption>{rows}</table>"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ProbabilityEstimate(Estimate):
+    """An `Estimate` of a probability. Its interval lies in [0, 1].
+
+    Attributes
+    ----------
+    probability : float
+        The same as `value`.
+    reliability_index : float
+        −Φ⁻¹(probability).
+    """
+
+    _derived = (*Estimate._derived, "probability", "reliability_index")
+    _value_label = "probability"
+
+    def __post_init__(self) -> None:
+        value, low, high = (float(np.clip(number, 0, 1)) for number in (self.value, *self.interval))
+        object.__setattr__(self, "value", value)
+        object.__setattr__(self, "std_error", float(self.std_error))
+        object.__setattr__(self, "interval", (low, high))
+
+    @property
+    def probability(self) -> float:
+        return float(self.value)
+
+    @property
+    def reliability_index(self) -> float:
+        return float(-special.ndtri(self.value))
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [*super()._rows(), ("reliability index", f"{self.reliability_index:.3f}")]
+
+
+def show(value: Any, digits: int = 4) -> str:
+    """Format a number, or a short view of an array, to so many significant digits."""
+    if np.ndim(value):
+        return np.array2string(np.asarray(value), formatter={"all": lambda x: show(x, digits)}, threshold=8)
+    return f"{value:.{digits - 1}e}" if 0 < abs(value) < 1e-2 and digits > 2 else f"{value:.{digits}g}"
+
+
+def _digits_to_tell_apart(low: Any, high: Any) -> int:
+    if np.ndim(low) or not 0 < high - low < math.inf:
+        return 4
+    return int(np.clip(2 + math.log10(max(abs(low), abs(high)) / (high - low)), 4, 12))
+
+
+def _plain_scalar(value: Any) -> Any:
+    return value if np.ndim(value) else float(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

@@ -1,0 +1,156 @@
+"""The chores that every estimator shares, around two methods that each one writes."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from uqlearn._checks import as_generator, check_count, check_fraction, check_positive
+from uqlearn._typing import RandomStateLike
+from uqlearn.core._approximation import Approximation
+from uqlearn.core._estimate import Estimate, ProbabilityEstimate
+from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._intervals import critical_value, widen
+from uqlearn.core._problem import check_problem
+from uqlearn.exceptions import ReliabilityWarning
+
+
+class Estimator(BaseEstimator, ABC):
+    """The base of everything that has `fit` and `estimate`.
+
+    A subclass stores its keywords in `__init__`, checks them in `_check_params`, spends part of the budget
+    in `_learn` and the rest in `_estimate`. It reaches the model through `self._evaluator` only, and draws
+    from `self._rng` only.
+    """
+
+    budget: int | None
+    confidence: float = 0.95
+    target_relative_error: float | None = None
+    random_state: RandomStateLike = None
+
+    _evaluator: Evaluator
+    _result: Estimate | None
+
+    _needs_threshold: ClassVar[bool] = False
+    #: Whether calling `_estimate` again with a larger budget improves the result.
+    _refinable: ClassVar[bool] = True
+    _default_budget: ClassVar[int] = 8000
+    #: The default on a swapped problem, where calls are cheap.
+    _surrogate_budget: ClassVar[int] = 200_000
+
+    def fit(self, problem: Any, y: None = None) -> Self:
+        """Learn what the method needs from the problem. `y` is ignored; `Pipeline` passes it."""
+        self._start(problem)
+        self._learn()
+        self._fitted = True
+        return self
+
+    def estimate(self, extra_calls: int = 0) -> Any:
+        """Spend what is left of the budget, and return the `Estimate`.
+
+        Asking again returns the same result at no cost. `extra_calls` adds to the budget and refines it.
+        """
+        name = type(self).__name__
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {name} is not fitted: call fit(problem) before estimate().")
+        if check_count("extra_calls", extra_calls, minimum=0):
+            if not self._refinable:
+                raise ValueError(f"{name} cannot refine its result with extra_calls: fit it again instead.")
+            spent = self._evaluator.budget if self._result is None else self._evaluator.n_calls
+            self._evaluator.budget = spent + int(extra_calls)
+            self._refining = self._result is not None
+            self._result = None
+        if self._result is None:
+            self._result = self._complete(self._estimate())
+        warn_unreliable(self._result.warnings)
+        return self._result
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return getattr(self, "_fitted", False)
+
+    def _start(self, problem: Any) -> None:
+        """Forget any earlier fit and check every argument, before a call is spent."""
+        for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)
+        self._fitted = self._refining = False
+        self._result = None
+        check_fraction("confidence", self.confidence)
+        if self.target_relative_error is not None:
+            check_positive("target_relative_error", self.target_relative_error)
+        self._rng = as_generator(self.random_state)
+        self._evaluator = self._make_evaluator(problem)
+        self.problem_ = problem
+        self.history_: list[dict[str, Any]] = []
+        self._check_params()
+
+    def _make_evaluator(self, problem: Any) -> Evaluator:
+        check_problem(problem, self, needs_threshold=self._needs_threshold)
+        default = self._default_budget if problem.approximation is None else self._surrogate_budget
+        return Evaluator(problem, default if self.budget is None else check_count("budget", self.budget))
+
+    def _check_params(self) -> None:
+        """Refuse arguments that are wrong, alone or for this problem."""
+
+    def _learn(self) -> None:
+        """Spend the calls that precede the estimate."""
+
+    @abstractmethod
+    def _estimate(self) -> Estimate:
+        """Spend the remaining calls; called again after `extra_calls` has raised the budget."""
+
+    def _precise_enough(self, value: Any, std_error: Any) -> bool:
+        """Whether `target_relative_error` is met. Calls asked for with `extra_calls` are always spent."""
+        target = self.target_relative_error
+        return target is not None and not self._refining and bool(np.all(std_error < target * np.abs(value)))
+
+    def _report(self, kind: Any = Estimate, *, warnings: Iterable[str] = (), **fields: Any) -> Estimate:
+        """Build a result of the given class, filling in what the base class knows."""
+        fields.setdefault("method", type(self).__name__)
+        result: Estimate = kind(
+            confidence=self.confidence, n_calls=self._evaluator.n_calls, warnings=tuple(warnings), **fields
+        )
+        return result
+
+    def _complete(self, result: Estimate) -> Estimate:
+        """Add what holds for any method: the share of crashed runs, and a surrogate's error and cost."""
+        evaluator, diagnostics = self._evaluator, dict(result.diagnostics)
+        if evaluator.n_crashed:
+            diagnostics["crashed_share"] = evaluator.n_crashed / evaluator.n_calls
+        approximation = getattr(self.problem_, "approximation", None)
+        if approximation is None:
+            return replace(result, diagnostics=diagnostics)
+        return replace(
+            self._add_surrogate_error(result, approximation),
+            n_calls=approximation.n_calls,
+            method=f"{result.method} on a surrogate",
+            diagnostics={**diagnostics, "surrogate_calls": result.n_calls},
+        )
+
+    def _add_surrogate_error(self, result: Estimate, approximation: Approximation) -> Estimate:
+        """Widen a probability by the surrogate's factors, and a mean by its root-mean-square error."""
+        if isinstance(result, ProbabilityEstimate):
+            low, high = approximation.probability_factors
+            down, up = result.value * (1 - low), result.value * (high - 1) if result.value else 0.0
+            concerns = approximation.probability_concerns
+        else:
+            down = up = approximation.rmse.reshape(np.shape(result.value)) * critical_value(0.95)
+            concerns = approximation.concerns
+        down, up = down / critical_value(0.95), up / critical_value(0.95)
+        z = critical_value(self.confidence)
+        return replace(
+            result,
+            std_error=np.hypot(result.std_error, (down + up) / 2),
+            interval=widen(result.value, result.interval, z * down, z * up),
+            warnings=(*result.warnings, *concerns),
+        )
+
+
+def warn_unreliable(messages: Iterable[str]) -> None:
+    """Issue one `ReliabilityWarning` for all the messages, at the line that called the public method."""
+    if text := " ".join(messages):
+        warnings.warn(text, ReliabilityWarning, stacklevel=3)

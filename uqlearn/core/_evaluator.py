@@ -1,0 +1,134 @@
+"""The only road from an estimator to the model."""
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.core._event import Event
+from uqlearn.core._problem import Problem
+from uqlearn.models._caller import PER_POINT_REMEDY
+from uqlearn.models._runs import Runs
+
+# This many crashes with no finished run mean a broken model, whatever `on_error` says.
+_HOPELESS_CRASHES = 16
+# Step in U for differentiating the input transform, which is smooth and costs no model call.
+_TRANSFORM_STEP = 1e-5
+
+
+class Evaluator:
+    """Runs a problem's model, counts the points against a budget, and applies `on_error`."""
+
+    def __init__(self, problem: Problem, budget: int) -> None:
+        self.problem = problem
+        self.budget = budget
+        self.dim = problem.inputs.standard_dim
+        self.n_calls = 0
+        self.n_crashed = 0
+        self._n_outputs: int | None = None
+        self._units: FloatArray | None = None
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.n_calls
+
+    @property
+    def event(self) -> Event:
+        assert self.problem._event is not None, "the estimator did not ask for a threshold"
+        return self.problem._event
+
+    def run(self, X: FloatArray) -> Runs:
+        """Run physical points. Crashed runs come back only where the problem says what they count as."""
+        if len(X) > self.remaining:
+            raise RuntimeError(f"{len(X)} runs were asked for, and the budget has {self.remaining} left.")
+        if not len(X):
+            return Runs(X, np.empty((0, self._n_outputs or 1)))
+        inputs, model = self.problem.inputs, self.problem.model
+        runs = model._run(X, inputs.names, inputs._named)
+        self.n_calls += len(X)
+        self.n_crashed += len(runs.errors)
+        if len(runs.errors) < len(X):
+            self._n_outputs = runs.outputs.shape[1]
+        return self._settle_crashes(runs) if runs.errors else runs
+
+    def _settle_crashes(self, runs: Runs) -> Runs:
+        problem = self.problem
+        tolerated = problem.on_error != "raise"
+        if self._n_outputs is None and (not tolerated or self.n_calls >= _HOPELESS_CRASHES):
+            hint = f" {PER_POINT_REMEDY}" if problem.model.vectorized else ""
+            raise runs.error(problem.inputs.names, f"No run has finished, so check the model itself.{hint}")
+        if not tolerated:
+            remedy = "Mend the model or narrow the inputs"
+            if problem.has_threshold:
+                remedy += ", or say what a crash counts as with Problem(on_error='failure' or 'safe')"
+            raise runs.error(problem.inputs.names, f"{remedy}. This error's X and y hold the finished runs.")
+        # A batch that crashed whole does not show how many outputs the model has.
+        shape = (len(runs.X), self._n_outputs or len(self.event.above))
+        return Runs(runs.X, np.broadcast_to(runs.outputs, shape).copy(), runs.errors)
+
+    def run_standard(self, U: FloatArray) -> Runs:
+        """Run standard normal points."""
+        return self.run(self.problem.inputs.from_standard(U))
+
+    def margin(self, U: FloatArray) -> FloatArray:
+        """Run standard normal points and return (n,) margins: failure is margin >= 0, a crash is ±inf."""
+        return self.margin_of(self.run_standard(U))
+
+    def margin_of(self, runs: Runs) -> FloatArray:
+        return self.event.combine(self.margins_of(runs))
+
+    def margins_of(self, runs: Runs) -> FloatArray:
+        """Return (n, m) margins, one per output.
+
+        Several outputs are each divided by their typical margin in the first batch, so that their units do
+        not decide which of them leads the search.
+        """
+        margins = self.event.margins(runs.outputs)
+        if margins.shape[1] > 1:
+            if self._units is None and len(runs.errors) < len(margins):
+                sizes = np.abs(margins[~runs.crashed])
+                typical = np.median(sizes, axis=0)
+                typical = np.where(typical > 0, typical, sizes.max(axis=0))
+                self._units = np.where(typical > 0, typical, 1.0)
+            margins /= 1.0 if self._units is None else self._units
+        if runs.errors:
+            margins[runs.crashed] = np.inf if self.problem.on_error == "failure" else -np.inf
+        return margins
+
+    @property
+    def gradient_cost(self) -> int:
+        """The model calls that one gradient takes."""
+        return self.dim if self.problem.model.gradient is None else 0
+
+    def margin_gradients(self, U: FloatArray, runs: Runs, *, step: float = 1e-5) -> FloatArray:
+        """Return (n, m, dim) derivatives in U of `margins_of(runs)`, where `runs` were made at U.
+
+        They come from `Model(gradient=...)`, or else from counted forward differences. A crash gives NaN.
+        """
+        gradients: FloatArray
+        if self.problem.model.gradient is None:
+            shifted = self.run_standard((U[:, np.newaxis] + step * np.eye(self.dim)).reshape(-1, self.dim))
+            differences = shifted.outputs.reshape(len(U), self.dim, -1) - runs.outputs[:, np.newaxis]
+            gradients = differences.transpose(0, 2, 1) / step
+        else:
+            gradients = self._through_transform(U, runs.X)
+        units = 1.0 if self._units is None else self._units
+        return np.asarray(gradients * (self.event.signs(runs.outputs) / units)[:, :, np.newaxis])
+
+    def margin_gradient(self, U: FloatArray, runs: Runs, *, step: float = 1e-5) -> FloatArray:
+        """Return the (n, dim) derivatives of `margin_of(runs)`: those of the output that decides it."""
+        margins = self.margins_of(runs)
+        deciding = np.argmax(margins == self.event.combine(margins)[:, np.newaxis], axis=1)
+        return np.asarray(self.margin_gradients(U, runs, step=step)[np.arange(len(U)), deciding])
+
+    def _through_transform(self, U: FloatArray, X: FloatArray) -> FloatArray:
+        inputs = self.problem.inputs
+        physical = self.problem.model._gradients(X, inputs.names, inputs._named)
+
+        def slope(direction: FloatArray) -> FloatArray:
+            shift = _TRANSFORM_STEP * direction
+            return (inputs.from_standard(U + shift) - inputs.from_standard(U - shift)) / (2 * _TRANSFORM_STEP)
+
+        if inputs.copula is None:
+            return (physical * slope(np.ones(self.dim))[:, np.newaxis])[:, :, inputs.random_columns]
+        return np.stack(
+            [np.einsum("nmd,nd->nm", physical, slope(axis)) for axis in np.eye(self.dim)], axis=-1
+        )

@@ -1,0 +1,66 @@
+"""Failure as a statement about the model's outputs."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from uqlearn._checks import check_choice
+from uqlearn._typing import FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """A threshold on each side for each output, infinite where that side is open."""
+
+    above: FloatArray
+    below: FloatArray
+    system: str | None
+
+    @classmethod
+    def of(cls, above: Any, below: Any, system: str | None) -> Self:
+        check_choice("system", system, (None, "any", "all"))
+        upper, lower = _thresholds("above", above, np.inf), _thresholds("below", below, -np.inf)
+        if len(upper) != len(lower) and 1 not in (len(upper), len(lower)):
+            raise ValueError(
+                f"above has {len(upper)} thresholds and below {len(lower)}: give one per output."
+            )
+        upper, lower = np.broadcast_arrays(upper, lower)
+        if np.any(lower >= upper):
+            raise ValueError(
+                f"below={below!r} must be less than above={above!r}: with both, failure is leaving the band."
+            )
+        if np.any(np.isinf(upper) & np.isinf(lower)):
+            raise ValueError(f"Every output needs a threshold, got above={above!r} and below={below!r}.")
+        if len(upper) > 1 and system is None:
+            raise ValueError("Several thresholds need system='any' (series) or system='all' (parallel).")
+        return cls(upper, lower, system)
+
+    def margins(self, outputs: FloatArray) -> FloatArray:
+        """Return (n, m) distances past the thresholds, in the outputs' units: failure is margin >= 0."""
+        n_outputs = outputs.shape[1]
+        if len(self.above) != n_outputs and (len(self.above) > 1 or self.system is None):
+            raise ValueError(
+                f"The model returns {n_outputs} outputs and the problem has {len(self.above)} thresholds. "
+                "Give one threshold per output, with system='any' or system='all'."
+            )
+        return np.maximum(outputs - self.above, self.below - outputs)
+
+    def signs(self, outputs: FloatArray) -> FloatArray:
+        """Return the derivative of each margin in its output."""
+        return np.where(outputs - self.above >= self.below - outputs, 1.0, -1.0)
+
+    def combine(self, margins: FloatArray) -> FloatArray:
+        """Return the system's margin from those of its outputs."""
+        return np.asarray(margins.min(axis=1) if self.system == "all" else margins.max(axis=1))
+
+
+def _thresholds(name: str, given: Any, open_side: float) -> FloatArray:
+    try:
+        items = list(given) if np.ndim(given) else [given]
+        values = np.array([open_side if item is None else item for item in items], dtype=float)
+        if values.ndim != 1 or not values.size or np.any(np.isnan(values) | (values == -open_side)):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a finite number, or one per output; got {given!r}.") from None
+    return values

@@ -1,0 +1,28 @@
+"""The errors and warnings that are particular to uqlearn."""
+
+from uqlearn._typing import FloatArray
+
+__all__ = ["ModelError", "ReliabilityWarning", "TailAccuracyWarning"]
+
+
+class ReliabilityWarning(UserWarning):
+    """A result should not be trusted. The message names the cause and a remedy."""
+
+
+class TailAccuracyWarning(UserWarning):
+    """A point lies further in a tail than its marginal can compute."""
+
+
+class ModelError(RuntimeError):
+    """The model crashed, or returned something that is not one output per point.
+
+    Attributes
+    ----------
+    X, y : ndarray or None
+        The runs of the interrupted batch that did finish, so that they need not be paid for again.
+    """
+
+    def __init__(self, message: str, X: FloatArray | None = None, y: FloatArray | None = None) -> None:
+        super().__init__(message)
+        self.X = X
+        self.y = y

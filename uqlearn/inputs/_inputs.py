@@ -1,0 +1,151 @@
+"""The joint law of a model's inputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+
+from uqlearn._checks import as_generator, check_count, check_points
+from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn.inputs._copula import Copula
+from uqlearn.inputs._designs import normal_design
+from uqlearn.inputs._distribution import describe
+from uqlearn.inputs._law import Law
+
+
+class Inputs:
+    """The uncertain inputs of a model: a marginal for each, and their dependence.
+
+    Parameters
+    ----------
+    marginals : dict or list
+        By name, or in order (the names are then x1, x2, ...). Each is a scipy distribution, frozen or
+        new-style, continuous or discrete; a chaospy distribution; the result of `marginal`; or a number.
+    copula : Copula, optional
+        The dependence between the inputs that are not constant. By default they are independent.
+
+    Attributes
+    ----------
+    names : list of str
+    dim : int
+        The number of columns of X, constants included.
+    standard_dim : int
+        The number of columns of U, which has none for a constant.
+    random_columns : list of int
+        The column of X behind each column of U.
+    marginals : dict
+        The marginals as given, by name.
+    copula : Copula or None
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> inputs = Inputs({"load": stats.gumbel_r(), "area": 2.0})
+    >>> inputs.from_standard([[9.0]]).round(3).tolist()
+    [[43.628, 2.0]]
+    """
+
+    def __init__(self, marginals: Mapping[str, Any] | Sequence[Any], copula: Copula | None = None) -> None:
+        self._named = isinstance(marginals, Mapping)
+        self._laws = tuple(Law(name, given) for name, given in _by_name(marginals).items())
+        self.names = [law.name for law in self._laws]
+        self.random_columns = [column for column, law in enumerate(self._laws) if law.constant is None]
+        self.dim, self.standard_dim = len(self._laws), len(self.random_columns)
+        if not self.random_columns:
+            raise ValueError("Inputs needs at least one marginal that is a distribution.")
+        if copula is not None and not isinstance(copula, Copula):
+            raise TypeError(
+                f"copula must be a Copula, got {type(copula).__name__}. "
+                "For a correlation matrix, pass GaussianCopula(matrix)."
+            )
+        self.copula = copula and copula.bind([self._laws[column] for column in self.random_columns])
+        # Constant and normal columns are mapped all at once, which matters with hundreds of inputs.
+        affine = [law.normal or (law.constant or 0.0, 1.0) for law in self._laws]
+        self._shift, self._scale = np.array(affine).T
+        self._nonlinear = [column for column in self.random_columns if not self._laws[column].normal]
+
+    @classmethod
+    def standard_normal(cls, d: int) -> Self:
+        """Return d independent standard normal inputs."""
+        return cls([stats.norm()] * check_count("d", d))
+
+    @property
+    def marginals(self) -> dict[str, Any]:
+        return {law.name: law.given for law in self._laws}
+
+    def __repr__(self) -> str:
+        shown = [f"{law.name!r}: {describe(law.given)}" for law in self._laws[:12]]
+        if self.dim > len(shown):
+            shown.append(f"... {self.dim - len(shown)} more")
+        copula = "" if self.copula is None else f", copula={type(self.copula).__name__}"
+        return f"Inputs({{{', '.join(shown)}}}{copula})"
+
+    def __sklearn_clone__(self) -> Self:
+        return self
+
+    def sample(self, n: int, design: str = "random", random_state: RandomStateLike = None) -> FloatArray:
+        """Draw an (n, dim) array in physical units.
+
+        `design` is "random", "lhs" (Latin hypercube), "maximin" (a Latin hypercube with its closest points
+        moved apart), "sobol" or "halton" (both scrambled).
+        """
+        U = normal_design(design, check_count("n", n), self.standard_dim, as_generator(random_state))
+        return self.from_standard(U)
+
+    def from_standard(self, U: Any) -> FloatArray:
+        """Map independent standard normal points to physical units."""
+        U = check_points("U", U, [self.names[column] for column in self.random_columns])
+        return self._from_scores(U if self.copula is None else self.copula.from_standard(U))
+
+    def to_standard(self, X: Any) -> FloatArray:
+        """Map physical points to independent standard normal ones. A data frame is matched by name."""
+        Z = self._to_scores(check_points("X", X, self.names))
+        return Z if self.copula is None else self.copula.to_standard(Z)
+
+    def logpdf(self, X: Any) -> FloatArray:
+        """Return the joint log density of physical points; a discrete input contributes its log mass."""
+        X = check_points("X", X, self.names)
+        if self.copula is not None and any(law.discrete for law in self._laws):
+            raise ValueError("logpdf is not available for discrete inputs under a copula; sampling is.")
+        total = np.zeros(len(X))
+        for law, x in zip(self._laws, X.T, strict=True):
+            total += law.logpdf(x) if law.constant is None else np.where(x == law.constant, 0, -np.inf)
+        if self.copula is not None:
+            inside = np.isfinite(total)
+            total[inside] += self.copula.logpdf(self._to_scores(X[inside]))
+        return total
+
+    def _from_scores(self, Z: FloatArray) -> FloatArray:
+        """Apply the marginals alone, to normal scores that already carry the dependence."""
+        if self.standard_dim < self.dim:
+            padded = np.zeros((len(Z), self.dim))
+            padded[:, self.random_columns] = Z
+            Z = padded
+        X: FloatArray = Z * self._scale
+        X += self._shift
+        for column in self._nonlinear:
+            X[:, column] = self._laws[column].from_score(Z[:, column])
+        return X
+
+    def _to_scores(self, X: FloatArray) -> FloatArray:
+        Z: FloatArray = (X - self._shift) / self._scale
+        for column in self._nonlinear:
+            Z[:, column] = self._laws[column].to_score(X[:, column])
+        return Z[:, self.random_columns]
+
+
+def _by_name(marginals: Any) -> dict[str, Any]:
+    if isinstance(marginals, Mapping):
+        unnamed = [name for name in marginals if not isinstance(name, str)]
+        if unnamed:
+            raise TypeError(f"The names of the inputs must be strings, got {unnamed[0]!r}.")
+        return dict(marginals)
+    if not isinstance(marginals, list | tuple):
+        raise TypeError(f"marginals must be a dict by name or a list, got {type(marginals).__name__}.")
+    return {f"x{position}": given for position, given in enumerate(marginals, start=1)}
+
+
+def check_inputs(inputs: Any) -> Inputs:
+    """Return `Inputs`, building them from a dict or list of marginals where that is what was given."""
+    return inputs if isinstance(inputs, Inputs) else Inputs(inputs)

@@ -1,0 +1,176 @@
+"""One input's law, and its map to and from a standard normal score."""
+
+import pickle
+import warnings
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from uqlearn._checks import check_finite
+from uqlearn._pickling import dumps
+from uqlearn._typing import FloatArray
+from uqlearn.exceptions import TailAccuracyWarning
+from uqlearn.inputs._adapters import Chaospy, NewStyle, from_chaospy
+
+# Beyond this score the tail probability underflows.
+MAX_SCORE = 37.5
+# Beyond this score a quantile is verified, because many laws compute isf(q) as ppf(1 - q).
+_VERIFIED_SCORE = 6.0
+# chaospy ends its unbounded laws at about this score.
+_CHAOSPY_SCORE = 6.3
+
+
+class Law:
+    """A marginal of any supported kind. Immutable, and safe to copy, pickle and send to a worker.
+
+    Attributes
+    ----------
+    given : object
+        The marginal as the user gave it.
+    frozen : object or None
+        The same law with the methods of a frozen scipy distribution; None for a constant.
+    constant : float or None
+        The value of a constant.
+    discrete : bool
+    normal : (float, float) or None
+        The mean and standard deviation, when the law is normal.
+    """
+
+    def __init__(self, name: str, given: Any) -> None:
+        self.name, self.given = name, given
+        self.constant: float | None = None
+        self.frozen: Any = None
+        try:
+            if isinstance(given, Real):
+                self.constant = check_finite("a constant", float(given))
+            else:
+                self.frozen = _as_frozen(given)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Input {name!r}: {error}") from None
+        self.discrete = hasattr(self.frozen, "logpmf") and not isinstance(
+            getattr(self.frozen, "dist", None), stats.rv_continuous
+        )
+        is_normal = isinstance(getattr(self.frozen, "dist", None), type(stats.norm))
+        self.normal = (self.mean, self.std) if is_normal else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load_law, (self.name, dumps(self.given))
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.frozen.mean()) if self.constant is None else self.constant
+
+    @cached_property
+    def std(self) -> float:
+        return float(self.frozen.std()) if self.constant is None else 0.0
+
+    def logpdf(self, x: FloatArray) -> FloatArray:
+        """Return the log density, or the log mass of a discrete law."""
+        return np.asarray(self.frozen.logpmf(x) if self.discrete else self.frozen.logpdf(x))
+
+    def from_score(self, z: FloatArray) -> FloatArray:
+        """Return the values whose normal scores are z, each computed from its nearer tail."""
+        if self.normal:
+            return self.normal[0] + self.normal[1] * z
+        tail = special.ndtr(-np.minimum(np.abs(z), MAX_SCORE))
+        x = np.empty(z.shape)
+        with np.errstate(all="ignore"):
+            for side, quantile in ((-1, self.frozen.ppf), (1, self.frozen.isf)):
+                here = z > 0 if side > 0 else ~(z > 0)
+                if here.any():
+                    x[here] = quantile(tail[here])
+                far = side * z > _VERIFIED_SCORE
+                if far.any():
+                    x[far] = self._verify(x[far], tail[far], side)
+        return x
+
+    def to_score(self, x: FloatArray) -> FloatArray:
+        """Return the normal scores of x; a discrete value maps to the middle of its step."""
+        if self.normal:
+            return (x - self.normal[0]) / self.normal[1]
+        below, above = self.frozen.cdf(x), self.frozen.sf(x)
+        if self.discrete:
+            half_step = np.exp(self.logpdf(x)) / 2
+            below, above = below - half_step, above + half_step
+        z = np.where(below < above, special.ndtri(below), -special.ndtri(above))
+        return np.asarray(np.clip(z, -MAX_SCORE, MAX_SCORE))
+
+    def _verify(self, x: FloatArray, tail: FloatArray, side: int) -> FloatArray:
+        """Mend far quantiles that the law got wrong, from its tail probability."""
+        bound = float(self.frozen.support()[side > 0])
+        if isinstance(self.frozen, Chaospy):
+            if np.any(tail < special.ndtr(-_CHAOSPY_SCORE)):
+                self._warn()
+            return x
+        if np.isfinite(bound):
+            return np.where(np.isfinite(x), x, bound)
+        beyond = self.frozen.sf if side > 0 else self.frozen.cdf
+        wrong = ~(np.abs(beyond(x) / tail - 1) < 1e-9)
+        if wrong.any():
+            x[wrong] = self._bisect(beyond, tail[wrong], side)
+            if not self.discrete and np.any(~(np.abs(beyond(x) / tail - 1) < 1e-2)):
+                self._warn()
+        return x
+
+    def _bisect(self, beyond: Any, tail: FloatArray, side: int) -> FloatArray:
+        centre, start = self.from_score(np.array([0.0, side * _VERIFIED_SCORE]))
+        inner, outer = np.full(tail.shape, centre), np.full(tail.shape, start)
+        for _ in range(1000):
+            short = beyond(outer) > tail
+            if not short.any():
+                break
+            inner[short] = outer[short]
+            outer[short] += outer[short] - centre + side * self.discrete
+        for _ in range(55):
+            middle = (inner + outer) / 2
+            short = beyond(middle) > tail
+            inner, outer = np.where(short, middle, inner), np.where(short, outer, middle)
+        return np.round(outer) if self.discrete else outer
+
+    def _warn(self) -> None:
+        warnings.warn(
+            f"Input {self.name!r} is needed further in a tail than its distribution can compute, so its "
+            "values there may be clipped. Use a scipy distribution with an exact survival function.",
+            TailAccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _load_law(name: str, given: bytes) -> Law:
+    return Law(name, pickle.loads(given))
+
+
+def _as_frozen(given: Any) -> Any:
+    if isinstance(given, stats.Normal) and np.ndim(given.mean()) == 0:
+        frozen = stats.norm(given.mean(), given.standard_deviation())
+    elif hasattr(given, "iccdf"):
+        frozen = NewStyle(given)
+    elif hasattr(given, "fwd") and hasattr(given, "inv"):
+        frozen = from_chaospy(given)
+    elif isinstance(given, stats.rv_continuous | stats.rv_discrete):
+        if given.numargs:
+            raise TypeError(f"scipy.stats.{given.name} needs its parameters: call it, with {given.shapes}.")
+        frozen = given()
+    elif all(hasattr(given, method) for method in ("ppf", "isf", "cdf", "sf", "support")):
+        frozen = given
+    else:
+        raise TypeError(
+            f"expected a univariate scipy or chaospy distribution, or a number; got {given!r}. "
+            "For a range, use marginal('uniform', low=..., high=...)."
+        )
+    with np.errstate(all="ignore"):
+        median = np.asarray(frozen.ppf(0.5))
+    if median.size != 1:
+        raise ValueError("its parameters are arrays. Give one distribution per input.")
+    if not np.isfinite(median):
+        raise ValueError(
+            "its parameters are not valid. Check for a scale that is not positive, or reversed bounds; "
+            "for a fixed value, give the number itself."
+        )
+    return frozen

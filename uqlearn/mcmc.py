@@ -1,0 +1,3 @@
+"""Markov chain Monte Carlo."""
+
+__all__: list[str] = []

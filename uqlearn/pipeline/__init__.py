@@ -1,0 +1,3 @@
+"""The pipeline package."""
+
+__all__: list[str] = []

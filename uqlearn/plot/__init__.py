@@ -1,0 +1,3 @@
+"""The plot package."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The propagation package."""
+
+__all__: list[str] = []

@@ -1,0 +1,154 @@
+"""Counting failures among points drawn from the inputs' own law."""
+
+import math
+
+import numpy as np
+
+from uqlearn._checks import check_choice, check_count
+from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn.core._estimate import Estimate
+from uqlearn.core._intervals import binomial_interval, critical_value
+from uqlearn.inputs._designs import QuasiRandom
+from uqlearn.rare._base import FailureSampler
+
+# More scramblings give a truer interval; fewer leave each a longer, more even sequence.
+_SCRAMBLINGS = 16
+# Numbers in a batch at most: 4 MB stays in the processor's cache and still hides the cost of a call.
+_BATCH_VALUES = 2**19
+_FIRST_BATCH = 1024
+# With fewer failures than this the estimate is little more than a bound.
+_FEW_FAILURES = 10
+# With fewer failures than this to a scrambling, their spread is too coarse to beat the binomial interval.
+_FEW_PER_SCRAMBLING = 5
+
+
+class MonteCarlo(FailureSampler):
+    """Estimate a failure probability by counting.
+
+    It assumes nothing of the model, and needs about 100 / p calls for a 10% error. For rarer events than
+    the budget allows, use `CrossEntropy`.
+
+    Parameters
+    ----------
+    budget : int, optional
+        The most model calls to spend: 100,000 by default, 2,000,000 on a swapped problem.
+    design : {"random", "sobol", "halton"}
+        The last two are randomised quasi-Monte Carlo, more accurate when few inputs matter.
+    batch_size : int, optional
+        Points sent to the model at once. By default batches double from 1024, up to 4 MB.
+    target_relative_error : float, optional
+        Stop once the coefficient of variation is below this.
+    confidence : float
+    random_state : int, Generator, RandomState or None
+
+    Attributes
+    ----------
+    history_ : list of dict
+        The running estimate and its interval, each time the calls have grown by a quarter.
+    failure_samples_, failure_weights_ : ndarray
+        Up to 10,000 failing points in physical units, and their weights.
+
+    Examples
+    --------
+    >>> import uqlearn as uq
+    >>> problem = uq.Problem(lambda X: X[:, 0], uq.Inputs.standard_normal(1), above=1.2816)
+    >>> round(MonteCarlo(design="sobol", random_state=0).fit(problem).estimate().value, 3)
+    0.1
+    """
+
+    _default_budget = 100_000
+    _surrogate_budget = 2_000_000
+
+    def __init__(
+        self,
+        *,
+        budget: int | None = None,
+        design: str = "random",
+        batch_size: int | None = None,
+        target_relative_error: float | None = None,
+        confidence: float = 0.95,
+        random_state: RandomStateLike = None,
+    ) -> None:
+        self.budget = budget
+        self.design = design
+        self.batch_size = batch_size
+        self.target_relative_error = target_relative_error
+        self.confidence = confidence
+        self.random_state = random_state
+
+    def _check_params(self) -> None:
+        check_choice("design", self.design, ("random", "sobol", "halton"))
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+
+    def _learn(self) -> None:
+        n_sequences = 0 if self.design == "random" else _SCRAMBLINGS
+        self._sequences = [
+            QuasiRandom(self.design, self._evaluator.dim, self._rng) for _ in range(n_sequences)
+        ]
+        self._n_failures = np.zeros(max(n_sequences, 1), dtype=int)
+        self._n_points = 0
+
+    def _estimate(self) -> Estimate:
+        while self._evaluator.remaining:
+            self._run_batch()
+            n, n_failures = self._n_points, int(self._n_failures.sum())
+            std_error, interval = self._error()
+            done = n_failures >= _FEW_FAILURES and self._precise_enough(n_failures / n, std_error)
+            recorded = self.history_[-1]["n_calls"] if self.history_ else 0
+            if done or not self._evaluator.remaining or n >= 1.25 * recorded:
+                self.history_.append({"n_calls": n, "value": n_failures / n, "interval": interval})
+            if done:
+                break
+        n, n_failures = self._n_points, int(self._n_failures.sum())
+        std_error, interval = self._error()
+        warnings = []
+        if n_failures < _FEW_FAILURES:
+            warnings.append(
+                f"{n_failures or 'No'} of {n:,} points failed, so trust only the upper bound, "
+                f"{interval[1]:.2g}. Raise the budget, or use CrossEntropy, which seeks failures out."
+            )
+        return self._probability(
+            value=n_failures / n,
+            std_error=std_error,
+            interval=interval,
+            warnings=warnings,
+            diagnostics={"n_failures": n_failures},
+        )
+
+    def _run_batch(self) -> None:
+        evaluator = self._evaluator
+        largest = max(_FIRST_BATCH, 2 ** int(math.log2(_BATCH_VALUES / evaluator.dim)))
+        growth = self._n_points if self.target_relative_error is None else self._n_points // 4
+        size = min(int(self.batch_size or np.clip(growth, _FIRST_BATCH, largest)), evaluator.remaining)
+        U = self._draw(size)
+        failed = np.flatnonzero(evaluator.margin(U) >= 0)
+        n_groups = len(self._n_failures)
+        self._n_failures += np.bincount((self._n_points + failed) % n_groups, minlength=n_groups)
+        self._n_points += size
+        self._failures.add(U[failed])
+
+    def _draw(self, size: int) -> FloatArray:
+        """Draw the next points; the scrambled sequences take turns, point by point."""
+        if not self._sequences:
+            return self._rng.standard_normal((size, self._evaluator.dim))
+        U = np.empty((size, self._evaluator.dim))
+        for index, sequence in enumerate(self._sequences):
+            rows = U[(index - self._n_points) % _SCRAMBLINGS :: _SCRAMBLINGS]
+            if len(rows):
+                rows[:] = sequence.normal(len(rows))
+        return U
+
+    def _error(self) -> tuple[float, tuple[float, float]]:
+        n, n_failures = self._n_points, int(self._n_failures.sum())
+        value = n_failures / n
+        if self._sequences and min(n_failures, n - n_failures) >= _FEW_PER_SCRAMBLING * _SCRAMBLINGS:
+            # Counts are whole numbers, so equal ones still leave each uncertain by a fraction of a point.
+            variance = max(float(self._n_failures.var(ddof=1)), 1 / 4)
+            std_error = math.sqrt(_SCRAMBLINGS * variance) / n
+            half_width = critical_value(self.confidence, _SCRAMBLINGS - 1) * std_error
+            return std_error, (value - half_width, value + half_width)
+        low, high = binomial_interval(n_failures, n, self.confidence)
+        if n_failures in (0, n):
+            return (high - low) / critical_value(self.confidence), (low, high)
+        return math.sqrt(value * (1 - value) / n), (low, high)

@@ -1,0 +1,3 @@
+"""The sensitivity package."""
+
+__all__: list[str] = []

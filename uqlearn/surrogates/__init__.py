@@ -1,0 +1,3 @@
+"""The surrogates package."""
+
+__all__: list[str] = []
