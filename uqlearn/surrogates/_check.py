@@ -1,0 +1,199 @@
+"""Judging a surrogate by its predictions at points that it was not fitted on."""
+
+import textwrap
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.utils.validation import check_consistent_length
+
+from uqlearn._checks import as_generator, check_count, draw_seed
+from uqlearn._typing import BoolArray, FloatArray, IntArray, RandomStateLike
+
+# The share of the variance that a surrogate must explain when no threshold says where accuracy matters.
+MIN_Q2 = 0.95
+# "Near" the threshold, in standard deviations of the output: wider has more points, and less relevant ones.
+NEAR_BAND = 0.25
+# Held-out points needed on each side of the threshold before their errors mean anything.
+MIN_NEAR = 3
+# The error allowed near the threshold, in standard deviations of the output. If it all fell one way, it
+# would move a probability of 1e-4 by about a tenth.
+_MAX_NEAR_ERROR = 0.03
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SurrogateCheck:
+    """A surrogate's cross-validated error, and a verdict.
+
+    Attributes
+    ----------
+    passed : bool
+    reason : str
+        Why it passed, failed or was inconclusive.
+    q2, rmse : float
+        The share of the variance explained, and the root-mean-square error. With several outputs, each has
+        one entry per output.
+    threshold : float or None
+    threshold_rmse : float
+        The error over the points near the threshold or on the wrong side of it; NaN if there is none.
+    n_near : (int, int)
+        How many of those points lie below the threshold, and how many at or above it.
+    wrong_signs : int
+        The points predicted on the wrong side of the threshold.
+    y, y_predicted : ndarray
+        The true outputs, and each one's prediction by a fit that did not see it.
+    """
+
+    passed: bool
+    reason: str
+    q2: Any
+    rmse: Any
+    y: FloatArray = field(kw_only=True)
+    y_predicted: FloatArray = field(kw_only=True)
+    threshold: Any = None
+    threshold_rmse: float = np.nan
+    n_near: tuple[int, int] = (0, 0)
+    wrong_signs: int = 0
+
+    def __repr__(self) -> str:
+        rows = {"Q²": f"{np.min(self.q2):.6g}", "RMSE": f"{np.max(self.rmse):.3g}"}
+        if self.threshold is not None:
+            rows["near threshold"] = (
+                f"RMSE {self.threshold_rmse:.3g} on {self.n_near[0]} points below and {self.n_near[1]} above"
+            )
+            rows["wrong signs"] = f"{self.wrong_signs} of {len(self.y)}"
+        rows["passed"] = f"{'yes' if self.passed else 'NO'}. {self.reason}"
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"  {label:<19}", subsequent_indent=" " * 21)
+            for label, text in rows.items()
+        ]
+        return "\n".join(["SurrogateCheck", *lines])
+
+
+def check_surrogate(
+    regressor: Any,
+    X: Any,
+    y: Any,
+    *,
+    threshold: Any = None,
+    cv: Any = 5,
+    random_state: RandomStateLike = 0,
+) -> SurrogateCheck:
+    """Cross-validate a regressor as a stand-in for a model.
+
+    Every fold repeats the whole fit, any selection of terms included, so the error is not flattered by it.
+    Without a threshold the check asks for Q² of 0.95. With one it asks for small errors near the threshold,
+    and is inconclusive unless held-out points lie near it on both sides: a high Q² says little about a tail.
+
+    Parameters
+    ----------
+    regressor : scikit-learn regressor
+        It is cloned, and left as it is.
+    X, y : array-like
+        Runs of the model.
+    threshold : float or sequence, optional
+        The output at which failure begins; one per output.
+    cv : int or scikit-learn splitter
+    random_state : int, Generator, RandomState or None
+        Shuffles the rows into folds.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> X = np.random.default_rng(0).normal(size=(50, 2))
+    >>> check_surrogate(LinearRegression(), X, X.sum(axis=1)).passed
+    True
+    >>> check_surrogate(LinearRegression(), X, X.sum(axis=1), threshold=6).passed
+    False
+    """
+    check_consistent_length(X, y)
+    y = np.asarray(y, dtype=float)
+    if not np.isfinite(y).all():
+        raise ValueError("y holds NaN or infinity. Leave the crashed runs out of X and y.")
+    n_outputs = 1 if y.ndim == 1 else y.shape[1]
+    if threshold is not None and (
+        np.size(threshold) not in (1, n_outputs) or not np.isfinite(threshold).all()
+    ):
+        raise ValueError(f"threshold must be a finite number, or one per output; got {threshold!r}.")
+    predicted = cross_predict(regressor, X, y, cv=cv, random_state=random_state)
+    check = judge_globally(y, predicted)
+    if threshold is None:
+        return check
+    margins, predicted_margins = (np.reshape(values, (len(y), -1)) - threshold for values in (y, predicted))
+    checks = [
+        judge_near(check, *pair, threshold) for pair in zip(margins.T, predicted_margins.T, strict=True)
+    ]
+    return min(checks, key=lambda candidate: candidate.passed)
+
+
+def folds(cv: Any, X: Any, y: Any, rng: np.random.Generator) -> list[tuple[IntArray, IntArray]]:
+    """Return training and test rows. A number of folds shuffles, since runs often come sorted."""
+    if not hasattr(cv, "split"):
+        cv = KFold(min(check_count("cv", cv, minimum=2), len(y)), shuffle=True, random_state=draw_seed(rng))
+    return list(cv.split(X, y))
+
+
+def cross_predict(
+    regressor: Any, X: Any, y: Any, *, cv: Any = 5, random_state: RandomStateLike = 0
+) -> FloatArray:
+    """Return each row's prediction by a clone of the regressor that was fitted without it."""
+    splits = folds(cv, X, y, as_generator(random_state))
+    return np.asarray(cross_val_predict(regressor, X, y, cv=splits), dtype=float).reshape(np.shape(y))
+
+
+def root_mean_square(values: FloatArray) -> Any:
+    return np.sqrt(np.mean(values**2, axis=0))
+
+
+def judge_globally(y: FloatArray, predicted: FloatArray) -> SurrogateCheck:
+    """Judge held-out predictions by the share of the variance that they explain."""
+    rmse, varies = root_mean_square(predicted - y), np.ptp(y, axis=0) > 0
+    q2 = np.where(varies, 1 - (rmse / np.where(varies, y.std(axis=0), 1)) ** 2, np.nan)
+    worst = np.min(q2[varies]) if varies.any() else np.nan
+    if not varies.any():
+        reason = "Inconclusive: every run gave the same output. Add runs where the model varies."
+    elif worst >= MIN_Q2:
+        reason = f"Held-out Q² is at least {MIN_Q2}."
+    else:
+        reason = f"Held-out Q² is {worst:.3f}, below {MIN_Q2}. Add runs, or try another surrogate."
+    return SurrogateCheck(bool(worst >= MIN_Q2), reason, q2[()], rmse, y=y, y_predicted=predicted)
+
+
+def distance_to_threshold(margin: FloatArray, predicted: FloatArray) -> FloatArray:
+    """Return how far the truth and the prediction both stay from the threshold; 0 if they straddle it."""
+    agree = (margin >= 0) == (predicted >= 0)
+    return np.where(agree, np.minimum(np.abs(margin), np.abs(predicted)), 0.0)
+
+
+def near_threshold(margin: FloatArray, predicted: FloatArray, spread: float) -> BoolArray:
+    return distance_to_threshold(margin, predicted) <= NEAR_BAND * spread
+
+
+def judge_near(
+    check: SurrogateCheck, margin: FloatArray, predicted: FloatArray, threshold: Any
+) -> SurrogateCheck:
+    """Judge again, by the errors near the threshold; `margin` and `predicted` are outputs less threshold."""
+    spread = float(margin.std())
+    near = near_threshold(margin, predicted, spread)
+    n_near = int(np.sum(near & (margin < 0))), int(np.sum(near & (margin >= 0)))
+    error = float(root_mean_square((predicted - margin)[near])) if near.any() else np.nan
+    conclusive = min(n_near) >= MIN_NEAR
+    passed = conclusive and error <= _MAX_NEAR_ERROR * spread
+    if not conclusive:
+        reason = (
+            f"Inconclusive: {n_near[0]} runs lie just below the threshold and {n_near[1]} just above, and "
+            f"{MIN_NEAR} are needed on each side. Add runs there."
+        )
+    else:
+        reason = f"The error near the threshold is {error / spread:.1%} of the output's standard deviation"
+        reason += "." if passed else f", above {_MAX_NEAR_ERROR:.0%}. Add runs, or try another surrogate."
+    return replace(
+        check,
+        passed=passed,
+        reason=reason,
+        threshold=threshold,
+        threshold_rmse=error,
+        n_near=n_near,
+        wrong_signs=int(np.sum((margin >= 0) != (predicted >= 0))),
+    )
