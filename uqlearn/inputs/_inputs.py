@@ -12,6 +12,7 @@ from uqlearn.inputs._copula import Copula
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._distribution import describe
 from uqlearn.inputs._law import Law
+from uqlearn.inputs._salib import salib_groups, salib_marginals
 
 
 class Inputs:
@@ -37,6 +38,8 @@ class Inputs:
     marginals : dict
         The marginals as given, by name.
     copula : Copula or None
+    groups : dict or None
+        The input names of each group, where `from_salib` read groups.
 
     Examples
     --------
@@ -45,6 +48,8 @@ class Inputs:
     >>> inputs.from_standard([[9.0]]).round(3).tolist()
     [[43.628, 2.0]]
     """
+
+    groups: dict[str, list[str]] | None = None
 
     def __init__(self, marginals: Mapping[str, Any] | Sequence[Any], copula: Copula | None = None) -> None:
         self._named = isinstance(marginals, Mapping)
@@ -69,6 +74,20 @@ class Inputs:
     def standard_normal(cls, d: int) -> Self:
         """Return d independent standard normal inputs."""
         return cls([stats.norm()] * check_count("d", d))
+
+    @classmethod
+    def from_salib(cls, problem_dict: Mapping[str, Any]) -> Self:
+        """Read a SALib problem dict or `ProblemSpec`, with its `dists` and `groups`.
+
+        Examples
+        --------
+        >>> spec = {"names": ["a", "b"], "bounds": [[0, 4], [10, 2]], "dists": ["unif", "norm"]}
+        >>> Inputs.from_salib(spec)
+        Inputs({'a': uniform(0, 4), 'b': norm(10, 2)})
+        """
+        inputs = cls(salib_marginals(problem_dict))
+        inputs.groups = salib_groups(problem_dict, inputs.names)
+        return inputs
 
     @property
     def marginals(self) -> dict[str, Any]:
