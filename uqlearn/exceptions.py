@@ -2,11 +2,15 @@
 
 from uqlearn._typing import FloatArray
 
-__all__ = ["ModelError", "ReliabilityWarning", "TailAccuracyWarning"]
+__all__ = ["ModelError", "ReliabilityWarning", "StoreWarning", "TailAccuracyWarning"]
 
 
 class ReliabilityWarning(UserWarning):
     """A result should not be trusted. The message names the cause and a remedy."""
+
+
+class StoreWarning(UserWarning):
+    """A run store may not replay what the user expects of it."""
 
 
 class TailAccuracyWarning(UserWarning):

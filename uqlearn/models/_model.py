@@ -1,6 +1,7 @@
 """The expensive function, and how its runs are spread over workers."""
 
 import pickle
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from uqlearn._checks import check_choice
 from uqlearn._pickling import dumps
 from uqlearn._typing import FloatArray
-from uqlearn.exceptions import ModelError
+from uqlearn.exceptions import ModelError, StoreWarning
 from uqlearn.models._caller import PER_POINT_REMEDY, Caller, Predictor, read_points, takes_names
 from uqlearn.models._runs import Runs
 
@@ -76,6 +77,7 @@ class Model:
         self.gradient = gradient
         self.n_jobs = n_jobs
         self.progress = check_choice("progress", progress, ("auto", True, False))
+        self.store: str | None = None
         self.n_calls = 0
 
     def __repr__(self) -> str:
@@ -110,6 +112,16 @@ class Model:
         for func in (self.func, self.gradient):
             if func is not None:
                 self._caller(func, names, named)
+
+    def _warn_if_unseeded(self, random_state: object) -> None:
+        """Tell the caller of `fit` that a store cannot resume a study whose points change every time."""
+        if self.store is not None and random_state is None:
+            warnings.warn(
+                f"{self!r} has a store but random_state is None, so a second run of this study will ask for "
+                "other points and reuse nothing. Pass a seed, such as random_state=0.",
+                StoreWarning,
+                stacklevel=4,
+            )
 
     def _run(self, X: FloatArray, names: Sequence[str], named: bool) -> Runs:
         """Run every point; a crash is recorded, not raised. `named` says that the user chose the names."""
