@@ -35,6 +35,11 @@ class Evaluator:
         assert self.problem._event is not None, "the estimator did not ask for a threshold"
         return self.problem._event
 
+    @property
+    def units(self) -> FloatArray | float:
+        """What each output's margin is divided by."""
+        return 1.0 if self._units is None else self._units
+
     def run(self, X: FloatArray) -> Runs:
         """Run physical points. Crashed runs come back only where the problem says what they count as."""
         if len(X) > self.remaining:
@@ -88,7 +93,7 @@ class Evaluator:
                 typical = np.median(sizes, axis=0)
                 typical = np.where(typical > 0, typical, sizes.max(axis=0))
                 self._units = np.where(typical > 0, typical, 1.0)
-            margins /= 1.0 if self._units is None else self._units
+            margins /= self.units
         if runs.errors:
             margins[runs.crashed] = np.inf if self.problem.on_error == "failure" else -np.inf
         return margins
@@ -110,8 +115,7 @@ class Evaluator:
             gradients = differences.transpose(0, 2, 1) / step
         else:
             gradients = self._through_transform(U, runs.X)
-        units = 1.0 if self._units is None else self._units
-        return np.asarray(gradients * (self.event.signs(runs.outputs) / units)[:, :, np.newaxis])
+        return np.asarray(gradients * (self.event.signs(runs.outputs) / self.units)[:, :, np.newaxis])
 
     def margin_gradient(self, U: FloatArray, runs: Runs, *, step: float = 1e-5) -> FloatArray:
         """Return the (n, dim) derivatives of `margin_of(runs)`: those of the output that decides it."""
