@@ -16,7 +16,7 @@ from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.core._intervals import critical_value, widen
-from uqlearn.core._problem import check_problem
+from uqlearn.core._problem import Problem, check_problem
 from uqlearn.exceptions import ReliabilityWarning
 
 
@@ -87,6 +87,8 @@ class Estimator(BaseEstimator, ABC):
         self.problem_ = problem
         self.history_: list[dict[str, Any]] = []
         self._check_params()
+        if isinstance(problem, Problem) and "random_state" in vars(self):
+            problem.model._warn_if_unseeded(self.random_state)
 
     def _make_evaluator(self, problem: Any) -> Evaluator:
         check_problem(problem, self, needs_threshold=self._needs_threshold)
