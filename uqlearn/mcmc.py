@@ -1,3 +1,0 @@
-"""Markov chain Monte Carlo."""
-
-__all__: list[str] = []
