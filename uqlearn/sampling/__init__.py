@@ -1,5 +1,7 @@
 """Proposals, projections, weights and the adaptive loop, all in standard normal space."""
 
-from uqlearn.sampling._protocols import Proposal
+from uqlearn.sampling._gaussian import GaussianMixtureProposal
+from uqlearn.sampling._protocols import Family, Projection, Proposal
+from uqlearn.sampling._weights import WeightedSample
 
-__all__ = ["Proposal"]
+__all__ = ["Family", "GaussianMixtureProposal", "Projection", "Proposal", "WeightedSample"]

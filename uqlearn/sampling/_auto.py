@@ -1,0 +1,148 @@
+"""The default family: a defended normal mixture, in a subspace learned from the model's values."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.sampling._em import Components, fit_components
+from uqlearn.sampling._gaussian import GaussianMixtureProposal, standard_logpdf
+from uqlearn.sampling._protocols import Projection, Proposal
+from uqlearn.sampling._subspace import Subspace, SubspaceProposal
+from uqlearn.sampling._weights import WeightedSample, normalise
+
+# Up to this many inputs, half of the first level is widened; beyond, widened points carry no weight.
+_WIDENED_DIM = 16
+# Wider finds remote failure modes sooner, and asks the model for ever less plausible inputs.
+_FIRST_WIDTH = 2.0
+_SCOUT_WIDTHS = (1.3, 3.0)
+# The standard deviations tried in turn while the output shows no slope.
+_PLATEAU_WIDTHS = (2.0, 3.0, 1.5, 2.5)
+# A widened copy multiplies its small variances by this.
+_WIDENING = 3.0
+# A drawn-in copy multiplies its mean by this: the heaviest weights lie on the side of the origin.
+_DRAWING_IN = 0.85
+_SHARE_STEPS = 40
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The shares of the fitted components, their three kinds of copy, the scout and the inputs' own law."""
+
+    fitted: float
+    widened: float
+    unit: float
+    drawn_in: float
+    scout: float
+    nominal: float
+
+    def spread(self, shares: FloatArray) -> FloatArray:
+        copies = np.outer([self.fitted, self.widened, self.unit, self.drawn_in], shares)
+        return np.append(copies, [self.scout, self.nominal])
+
+
+# While learning, much goes on exploring.
+_LEARNING = Shares(fitted=0.35, widened=0.15, unit=0.25, drawn_in=0, scout=0.25, nominal=0)
+# The least shares for the estimate, against what the pool has not shown. The pool allots the rest.
+_FLOORS = Shares(fitted=0, widened=0.1, unit=0.08, drawn_in=0, scout=0.06, nominal=0.01)
+_EVEN = Shares(fitted=0.4, widened=0.15, unit=0.15, drawn_in=0.2, scout=0.05, nominal=0.05)
+
+
+def first_proposal(dim: int) -> GaussianMixtureProposal:
+    """Return the inputs' law, half of it widened if they are few."""
+    if dim > _WIDENED_DIM:
+        return GaussianMixtureProposal(np.zeros(dim))
+    return GaussianMixtureProposal(np.zeros((2, dim)), [np.eye(dim), _FIRST_WIDTH**2 * np.eye(dim)])
+
+
+class DefendedMixture:
+    """A normal mixture whose components each have wider copies, and a scout for modes not yet seen."""
+
+    def __init__(self, projection: Projection | None) -> None:
+        self.projection = projection
+        self._n_plateaus = 0
+
+    def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
+        """Return a proposal that goes on exploring."""
+        if _is_flat(sample):
+            self._n_plateaus += 1
+            width = _PLATEAU_WIDTHS[(self._n_plateaus - 1) % len(_PLATEAU_WIDTHS)]
+            return _widened_law(sample.U.shape[1], width)
+        subspace, reduced = self._reduce(sample)
+        components = fit_components(reduced, rng)
+        # Evening out the shares gives a small mode enough points to be learned.
+        shares = _LEARNING.spread(normalise(0.5 * np.log(components.shares)))
+        return _lifted(subspace, _defended(components, reduced, shares))
+
+    def fit_final(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
+        """Return the proposal for the estimate, with the shares that minimise the pool's second moment."""
+        if _is_flat(sample):
+            return first_proposal(sample.U.shape[1])
+        subspace, reduced = self._reduce(sample)
+        components = fit_components(reduced, rng)
+        even = _defended(components, reduced, _EVEN.spread(components.shares))
+        floors = _FLOORS.spread(normalise(0.5 * np.log(components.shares)))
+        return _lifted(subspace, _defended(components, reduced, _best_shares(even, reduced, floors)))
+
+    def _reduce(self, sample: WeightedSample) -> tuple[Subspace | None, WeightedSample]:
+        basis = None if self.projection is None else self.projection.basis(sample)
+        sample = sample._heaviest(len(sample.U), negligible=1e-6)
+        if basis is None:
+            return None, sample
+        subspace = Subspace(basis, radial=len(basis) - basis.shape[1] > 1)
+        return subspace, replace(sample, U=subspace.reduce(sample.U))
+
+
+def _is_flat(sample: WeightedSample) -> bool:
+    """Whether all the weight sits on one safe value, with nothing known above it."""
+    counted, highest = sample.values[sample.log_weights > -np.inf], sample.values.max()
+    return bool(highest < 0 and np.all(counted == highest))
+
+
+def _widened_law(dim: int, width: float) -> Proposal:
+    return DiagonalProposal(np.zeros(dim), np.full(dim, width))
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalProposal:
+    """Independent normal coordinates."""
+
+    mean: FloatArray
+    std: FloatArray
+
+    def sample(self, n: int, rng: np.random.Generator) -> FloatArray:
+        return self.mean + self.std * rng.standard_normal((n, len(self.mean)))
+
+    def logpdf(self, U: FloatArray) -> FloatArray:
+        return np.asarray(standard_logpdf((U - self.mean) / self.std) - np.log(self.std).sum())
+
+
+def _lifted(subspace: Subspace | None, proposal: Proposal) -> Proposal:
+    return proposal if subspace is None else SubspaceProposal(subspace, proposal)
+
+
+def _defended(components: Components, sample: WeightedSample, shares: FloatArray) -> GaussianMixtureProposal:
+    """Return the mixture in the order of `Shares.spread`, less the components that have no share."""
+    means, variances, dim = components.means, components.variances, sample.U.shape[1]
+    unit = np.maximum(variances, 1)
+    widened = np.minimum(_WIDENING * variances, unit)
+    scout = np.clip(math.sqrt(sample.weights @ (sample.U**2).mean(axis=1)), *_SCOUT_WIDTHS)
+    copies = [components.matrices(diagonals) for diagonals in (variances, widened, unit, widened)]
+    covariances = np.concatenate([*copies, [scout**2 * np.eye(dim), np.eye(dim)]])
+    centres = np.concatenate([means, means, means, _DRAWING_IN * means, np.zeros((2, dim))])
+    return GaussianMixtureProposal(centres[shares > 0], covariances[shares > 0], shares[shares > 0])
+
+
+def _best_shares(mixture: GaussianMixtureProposal, sample: WeightedSample, floors: FloatArray) -> FloatArray:
+    """Minimise Σ wᵢ·f(uᵢ)/q(uᵢ), which is convex in the shares, by multiplicative steps (He and Owen 2014)."""
+    log_densities = mixture._component_logpdfs(sample.U)
+    largest = log_densities.max(axis=0)
+    densities = np.exp(log_densities - largest)
+    moments = normalise(sample.log_weights + standard_logpdf(sample.U) - largest)
+    free, spare = mixture.weights, 1 - floors.sum()
+    for _ in range(_SHARE_STEPS):
+        free = free * np.sqrt(densities @ (moments / ((floors + spare * free) @ densities) ** 2))
+        free /= free.sum()
+    # Each component adds a jump to the integrand, which a sliver of a share does not repay.
+    return np.asarray(floors + spare * np.where(free > 0.02 * free.max(), free, 0))

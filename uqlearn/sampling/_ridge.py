@@ -1,0 +1,156 @@
+"""Finding the directions that matter from the model's values, as a polynomial of a few linear combinations.
+
+Weights single out a handful of points, whereas every point's value says something about the directions.
+The fit is by variable projection (Hokanson and Constantine 2018), with a matrix-free Gauss-Newton step.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.sampling._polynomial import LeastSquares, Monomials
+
+# The polynomial's degree for each number of directions, lowered so that the terms stay under sixty.
+_DEGREES = (4, 4, 4, 4, 3, 3, 2, 2, 2)
+_POINTS_PER_TERM = 5
+# The share of the variance left unexplained at which a fit counts as exact.
+EXACT = 1e-8
+# Generalised cross-validation has 2 here; the search for a direction overfits more than a linear fit does.
+_OVERFIT_PENALTY = 2.6
+# A new direction must lower the log of the penalised error by this much.
+_LEAST_GAIN = 0.03
+# Gauss-Newton stops at a step that removes less than this share of the error.
+_LEAST_PROGRESS = 0.02
+_MAX_STEPS = 20
+_TRIAL_STEPS = 2
+_SOLVER_STEPS = 8
+_KRYLOV_STEPS = 12
+# Residuals are cut at this many standard deviations, lest a few points choose the candidate directions.
+_RESIDUAL_CUT = 2.0
+
+
+def radial_terms(squared_norms: FloatArray, dim: int) -> FloatArray:
+    """Return two rows that let the distance from the origin count, as when many inputs act alike."""
+    score = (squared_norms - dim) / math.sqrt(2 * dim)
+    return np.array([score, score**2])
+
+
+@dataclass(frozen=True, eq=False)
+class RidgeFit:
+    """A polynomial along `basis`, with the share of the variance that it leaves and its penalised log."""
+
+    basis: FloatArray
+    monomials: Monomials
+    regression: LeastSquares
+    coefficients: FloatArray
+    residual: FloatArray
+    unexplained: float
+    score: float
+
+
+class RidgeRegression:
+    """Fits values that are not all equal by a polynomial of as few directions as they need."""
+
+    def __init__(self, U: FloatArray, values: FloatArray) -> None:
+        self.n, self.dim = U.shape
+        self._U = U
+        # Steps need few digits, and single precision halves the memory traffic that they are bound by.
+        self._centred = (U - U.mean(axis=0)).astype(np.float32)
+        self._response = (values - values.mean()) / values.std()
+        self._radial = radial_terms(np.einsum("nd,nd->n", U, U), self.dim)
+
+    def search(self, start: FloatArray) -> RidgeFit:
+        """Refine the starting directions, then add one at a time while the penalised error falls."""
+        best = self._refine(self.fit(start), _MAX_STEPS)
+        while best.unexplained > EXACT and best.basis.shape[1] < min(len(_DEGREES), self.dim) - 1:
+            trials = [self.fit(np.column_stack([best.basis, new])) for new in self._candidates(best)]
+            grown = min((self._refine(trial, _TRIAL_STEPS) for trial in trials), key=lambda fit: fit.score)
+            grown = self._refine(grown, _MAX_STEPS)
+            degree = grown.monomials.degree
+            rival = best if degree == best.monomials.degree else self.fit(best.basis, degree)
+            if not grown.score < rival.score - _LEAST_GAIN:
+                break
+            best = grown
+        return best
+
+    def fit(self, directions: FloatArray, degree: int | None = None) -> RidgeFit:
+        """Fit the polynomial along fixed directions."""
+        basis, k = np.linalg.qr(directions).Q, directions.shape[1]
+        degree = degree or _DEGREES[k]
+        while degree > 1 and _POINTS_PER_TERM * math.comb(k + degree, k) > self.n:
+            degree -= 1
+        variables = np.ascontiguousarray((self._U @ basis).T)
+        monomials = Monomials.of(variables, degree)
+        regression = LeastSquares(monomials(variables, self._radial))
+        coefficients = regression.coefficients(self._response)
+        residual = self._response - coefficients @ regression.features
+        unexplained = max(float(residual @ residual) / self.n, 1e-30)
+        free = 1 - (len(coefficients) + k * (self.dim - k)) / self.n
+        score = math.log(unexplained) - _OVERFIT_PENALTY * math.log(free) if free > 0.1 else math.inf
+        return RidgeFit(basis, monomials, regression, coefficients, residual, unexplained, score)
+
+    def _refine(self, fit: RidgeFit, n_steps: int) -> RidgeFit:
+        for _ in range(n_steps if fit.basis.size else 0):
+            if fit.unexplained < EXACT or fit.score == math.inf:
+                break
+            step = self._step(fit)
+            shortened = (self.fit(fit.basis + length * step) for length in (1, 0.4, 0.1))
+            before, fit = fit, next((new for new in shortened if new.unexplained < fit.unexplained), fit)
+            if fit.unexplained > (1 - _LEAST_PROGRESS) * before.unexplained:
+                break
+        return fit
+
+    def _step(self, fit: RidgeFit) -> FloatArray:
+        """Solve the linearised problem by conjugate gradients, never forming its n × dk Jacobian."""
+        basis, slopes = fit.basis, fit.monomials.slopes(fit.regression.features, fit.coefficients)
+        gram = slopes @ slopes.T
+        preconditioner = np.linalg.inv(gram + (1e-9 * np.trace(gram) + 1e-30) * np.eye(len(gram)))
+
+        def descent(residual: FloatArray) -> FloatArray:
+            gradient = ((slopes * residual).astype(np.float32) @ self._centred).T
+            return np.asarray(gradient - basis @ (basis.T @ gradient))
+
+        residual, step = fit.residual, np.zeros_like(basis)
+        direction, previous = step, math.inf
+        for _ in range(_SOLVER_STEPS):
+            gradient = descent(residual)
+            scaled = gradient @ preconditioner
+            size = float(np.vdot(gradient, scaled))
+            direction, previous = scaled + size / previous * direction, size
+            moves = self._centred @ direction.astype(np.float32)
+            change = fit.regression.residual(np.einsum("kn,nk->n", slopes, moves))
+            if not change @ change > 0:
+                break
+            length = size / (change @ change)
+            step, residual = step + length * direction, residual - length * change
+            if length * size < _LEAST_PROGRESS / 4 * (residual @ residual):
+                break
+        return step
+
+    def _candidates(self, fit: RidgeFit) -> list[FloatArray]:
+        """Return the direction in which the residual slopes, that in which it curves, and the likest axis."""
+        cut = _RESIDUAL_CUT * math.sqrt(fit.unexplained)
+        residual = np.clip(fit.residual / cut, -1, 1)
+        residual = (residual - residual.mean()).astype(np.float32)
+        basis = fit.basis.astype(np.float32)
+        across = self._centred - (self._centred @ basis) @ basis.T
+        slope, curvature = residual @ across, np.einsum("n,nd,nd->d", residual, across, across)
+        axis = np.zeros(self.dim)
+        axis[np.argmax(slope**2 + curvature**2 / 2)] = 1
+        return [slope, _most_curved(across, residual, curvature), axis]
+
+
+def _most_curved(points: FloatArray, residual: FloatArray, start: FloatArray) -> FloatArray:
+    """Return nearly the leading eigenvector of Σ rᵢuᵢuᵢᵀ, by a few Lanczos steps."""
+    n_steps = min(_KRYLOV_STEPS, len(start))
+    vectors, images = np.zeros((2, n_steps, len(start)), dtype=np.float32)
+    vector = start
+    for row in range(n_steps):
+        for _ in range(2):
+            vector = vector - (vectors @ vector) @ vectors
+        vectors[row] = vector / max(float(np.linalg.norm(vector)), 1e-20)
+        vector = images[row] = (residual * (points @ vectors[row])) @ points
+    eigenvalues, eigenvectors = np.linalg.eigh(vectors @ images.T)
+    return np.asarray(eigenvectors[:, np.argmax(np.abs(eigenvalues))] @ vectors)
