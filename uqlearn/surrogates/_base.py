@@ -1,0 +1,100 @@
+"""What the regressors share: validation, several outputs, and prediction in blocks of bounded size."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from uqlearn._checks import check_fraction
+from uqlearn._typing import FloatArray
+
+# Numbers in one block of work: few enough to stay in the cache, enough to hide Python's overhead.
+_BLOCK_SIZE = 2**17
+_MIN_BLOCK_ROWS = 256
+# The largest matrix that a fit may build, in numbers (2 GB).
+MAX_MATRIX_SIZE = 250_000_000
+
+
+def row_blocks(n_rows: int, width: int) -> Iterator[slice]:
+    """Cut rows into blocks, for work that needs `width` numbers a row."""
+    step = max(_MIN_BLOCK_ROWS, _BLOCK_SIZE // max(width, 1))
+    return (slice(start, start + step) for start in range(0, n_rows, step))
+
+
+def centre_and_scale(values: FloatArray) -> tuple[Any, Any]:
+    """Return each column's mean and standard deviation. A constant column gets a scale of 1."""
+    size = np.abs(values).max(axis=0)
+    size = np.where(size > 0, size, 1.0)
+    varies = varying(values)
+    centre = np.where(varies, values.mean(axis=0), values[0])
+    # Dividing first keeps the squares of very large or small units in range.
+    return centre, np.where(varies, (values / size).std(axis=0) * size, 1.0)
+
+
+def varying(values: FloatArray) -> Any:
+    """Tell which columns vary by more than round-off."""
+    return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
+
+
+def spread_rows(n_rows: int, count: int) -> Any:
+    """Return up to `count` rows, the same at every call, whatever pattern the rows come in."""
+    return np.sort(np.random.default_rng(0).permutation(n_rows)[:count])
+
+
+class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+    """A regressor with error bars. Subclasses see float arrays, and outputs always as columns."""
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Learn from runs: X of shape (n, d) in physical units, and y of shape (n,) or (n, m)."""
+        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
+        y = np.array(y, dtype=float)
+        self._flat_output = y.ndim == 1
+        self._n_outputs = y.size // len(y)
+        self._fit(np.array(X, order="C"), y.reshape(len(y), -1))
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Return the predictions and, if asked, the standard deviation of their error in the same shape."""
+        X = self._check_points(X)
+        results = np.empty((1 + bool(return_std), len(X), self._n_outputs))
+        for rows in row_blocks(len(X), self._row_width()):
+            results[:, rows] = self._predict(np.asarray(X[rows], dtype=float), return_std)
+        return tuple(map(self._shaped, results)) if return_std else self._shaped(results[0])
+
+    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> FloatArray:
+        """Return intervals for the model's output at X: the predictions' shape, with a last axis of 2."""
+        quantile = special.ndtri((1 + check_fraction("confidence", confidence)) / 2)
+        mean, std = self.predict(X, return_std=True)
+        return np.stack([mean - quantile * std, mean + quantile * std], axis=-1)
+
+    @abstractmethod
+    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+        """Learn from private copies of the runs."""
+
+    @abstractmethod
+    def _predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:
+        """Return the (n, m) means of one block, followed by their standard deviations if asked."""
+
+    @abstractmethod
+    def _row_width(self) -> int:
+        """Return how many numbers the prediction of one point holds at a time."""
+
+    def _check_points(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+
+    def _shaped(self, columns: FloatArray) -> FloatArray:
+        return columns[..., 0] if self._flat_output else columns
+
+    def _per_output(self, values: Any) -> Any:
+        """Stack one value per output, with no such axis if y was flat."""
+        return values[0] if self._flat_output else np.array(values)
+
+
+def by_output(predictions: list[list[FloatArray]]) -> list[FloatArray]:
+    """Turn each output's [mean, std] into [means, stds], with a column per output."""
+    return [np.column_stack(columns) for columns in zip(*predictions, strict=True)]

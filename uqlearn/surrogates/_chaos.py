@@ -1,0 +1,312 @@
+"""Polynomial chaos expansions."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.utils.validation import check_is_fitted
+
+from uqlearn._checks import check_choice, check_count
+from uqlearn._threads import single_threaded
+from uqlearn._typing import BoolArray, FloatArray
+from uqlearn.inputs._inputs import check_inputs
+from uqlearn.surrogates._base import Surrogate, by_output, row_blocks
+from uqlearn.surrogates._basis import SPACES, Basis, Polynomials, dependent_inputs, match_columns
+from uqlearn.surrogates._expansion import ROUND_OFF, Expansion, Selector, held_out_scale
+from uqlearn.surrogates._export import chaospy_polynomial
+from uqlearn.surrogates._quadrature import nodes_of, standard_rule
+from uqlearn.surrogates._terms import Truncation, as_multi_indices, graded
+
+_PROJECTIONS = ("gauss", "smolyak")
+_METHODS = ("auto", "adaptive", "least_squares", "lars", *_PROJECTIONS)
+# The highest degree that a search reaches when none is given.
+SEARCH_DEGREE = 30
+
+
+def candidate_bases(estimator: Any, X: FloatArray, degree: int | None, space: str) -> list[Basis]:
+    """Return the bases worth trying; `degree` is None when it is searched for."""
+    if estimator.inputs is None:
+        return [Basis.of_sample(X, SEARCH_DEGREE if degree is None else degree)]
+    first = Basis.for_estimator(estimator, X, degree or 1, standard=space == "standard")
+    if space != "auto" or degree is not None:
+        return [first]
+    second = Basis.for_estimator(estimator, X, 1, standard=True)
+    return [first] if np.array_equal(first.mapped, second.mapped) else [first, second]
+
+
+class PolynomialChaos(Surrogate):
+    """A sum of polynomials that are orthonormal under the inputs' law.
+
+    The first choice for a smooth model, and for moments and Sobol indices, which come straight from the
+    coefficients. By default it finds its own sparse set of terms. For a kink or a local feature, pick
+    `Kriging`.
+
+    Parameters
+    ----------
+    inputs : Inputs, optional
+        By default each column has the law of its training values, and the columns are taken as independent.
+    degree : int, optional
+        A fixed total degree, or with ``method="adaptive"`` a cap. By default it is searched for.
+    method : {"auto", "adaptive", "least_squares", "lars", "gauss", "smolyak"}
+        "auto" is "adaptive" with no degree. With one it is "least_squares", or "lars" if there are fewer
+        points than terms. The last two project on a rule: run the model at `quadrature_nodes`.
+    q_norm : float
+        Hyperbolic truncation: below 1, it leaves out the interactions of high degree.
+    max_interaction : int, optional
+        The most inputs in one term.
+    space : {"auto", "physical", "standard"}
+        Whether the polynomials of an unbounded input are in the input or in its normal score. "auto" tries
+        both unless the degree is fixed. Inputs that are dependent or lack moments always use scores.
+
+    Attributes
+    ----------
+    multi_indices_ : ndarray of shape (terms, random inputs)
+        The degree of each input in each term. The constant term comes first.
+    coef_ : ndarray of shape (terms,) or (m, terms)
+    mean_, variance_ : float or ndarray of shape (m,)
+    first_order_, total_order_ : ndarray of shape (d,) or (m, d)
+        Sobol indices, for independent inputs. See `sobol_index` for any order.
+    degree_ : int
+        The highest total degree in use.
+
+    References
+    ----------
+    Blatman and Sudret (2011), Adaptive sparse polynomial chaos expansion based on least angle regression.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from uqlearn import Inputs
+    >>> inputs = Inputs([stats.uniform()] * 3)
+    >>> X = inputs.sample(40, random_state=0)
+    >>> chaos = PolynomialChaos(inputs).fit(X, X[:, 0] * X[:, 1] + X[:, 2])
+    >>> round(chaos.mean_, 6), round(19 * chaos.sobol_index("x1", "x2"), 6)
+    (0.75, 1.0)
+    """
+
+    def __init__(
+        self,
+        inputs: Any = None,
+        *,
+        degree: int | None = None,
+        method: str = "auto",
+        q_norm: float = 1.0,
+        max_interaction: int | None = None,
+        space: str = "auto",
+    ) -> None:
+        self.inputs = inputs
+        self.degree = degree
+        self.method = method
+        self.q_norm = q_norm
+        self.max_interaction = max_interaction
+        self.space = space
+
+    def quadrature_nodes(self) -> FloatArray:
+        """Return the points at which to run the model for ``method="gauss"`` or ``"smolyak"``."""
+        check_choice("method", self.method, _PROJECTIONS)
+        basis = self._projection_basis(fitting=False)
+        return nodes_of(basis, self._rule(basis)[0])
+
+    def sobol_index(self, *group: str | int, kind: str = "interaction") -> Any:
+        """Return the Sobol index of some inputs, given by name or by column of X.
+
+        `kind` is "interaction" (the share of the variance that needs exactly these inputs), "closed" (that
+        needs no other) or "total" (that involves any of them). Dependent inputs must be asked for together.
+        """
+        check_is_fitted(self)
+        check_choice("kind", kind, ("interaction", "closed", "total"))
+        columns = {self._column(member) for member in group}
+        if not columns:
+            raise ValueError("sobol_index needs at least one input, by name or by column.")
+        inside = np.isin(self._basis.columns, list(columns))
+        self._check_independent(inside, whole_blocks=kind != "interaction")
+        involved = self.multi_indices_ > 0
+        count, others = involved[:, inside].sum(axis=1), involved[:, ~inside].any(axis=1)
+        counted = count == len(columns) if kind == "interaction" else count > 0
+        return self._per_output(
+            (self._shares() @ (counted if kind == "total" else counted & ~others)).tolist()
+        )
+
+    @property
+    def first_order_(self) -> FloatArray:
+        involved = self.multi_indices_ > 0
+        return self._indices(involved & (involved.sum(axis=1, keepdims=True) == 1))
+
+    @property
+    def total_order_(self) -> FloatArray:
+        return self._indices(self.multi_indices_ > 0)
+
+    def to_chaospy(self, *, scores: bool = False) -> Any:
+        """Return the expansion as a chaospy polynomial, with q0, q1, ... for the columns of X.
+
+        An input that went through standard space has no polynomial of its own. ``scores=True`` accepts that
+        its variable then stands for its column of ``inputs.to_standard(X)``.
+        """
+        check_is_fitted(self)
+        mapped = [
+            name for name, flag in zip(self._basis.names(self), self._basis.mapped, strict=True) if flag
+        ]
+        if mapped and not scores:
+            raise ValueError(
+                f"The expansion is in the normal scores of {mapped}. Call to_chaospy(scores=True), or, for "
+                "independent inputs, refit with space='physical'."
+            )
+        return chaospy_polynomial(self._polynomials, self.coef_, self.n_features_in_)
+
+    def _truncation(self) -> Truncation:
+        degree = SEARCH_DEGREE if self.degree is None else self.degree
+        return Truncation.checked(degree, self.q_norm, self.max_interaction)
+
+    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+        check_choice("method", self.method, _METHODS)
+        check_choice("space", self.space, SPACES)
+        with single_threaded():
+            self._errors = self._project(X, Y) if self.method in _PROJECTIONS else self._regress(X, Y)
+        self._collect(self._errors.expansions)
+
+    def _regress(self, X: FloatArray, Y: FloatArray) -> "_ErrorBars":
+        truncation, method = self._truncation(), self.method
+        fixed = self.degree is not None and method != "adaptive"
+        bases = candidate_bases(self, X, truncation.degree if fixed else None, self.space)
+        if fixed:
+            n_terms = len(truncation.terms(bases[0].max_degrees, len(X)))
+            if method == "least_squares" and n_terms > len(X):
+                raise ValueError(
+                    f"degree={self.degree} has {n_terms} terms, but n_samples={len(X)}. Add runs, lower "
+                    "degree or q_norm, or use method='lars'."
+                )
+            method = "lars" if method == "lars" or n_terms > len(X) else "least_squares"
+        selector = Selector("adaptive" if method == "auto" else method, truncation, fixed)
+        return _ErrorBars(selector.fit_best(bases, X, Y), X, Y, selector)
+
+    def _projection_basis(self, *, fitting: bool) -> Basis:
+        if self.inputs is None or self.degree is None:
+            raise ValueError(f"method={self.method!r} needs both inputs and degree, to place its nodes.")
+        inputs = check_inputs(self.inputs)
+        order = match_columns(self, inputs) if fitting else None
+        return Basis.of_inputs(
+            inputs, self._truncation().degree + 1, standard=self.space == "standard", order=order
+        )
+
+    def _rule(self, basis: Basis) -> tuple[FloatArray, FloatArray]:
+        return standard_rule(
+            basis, check_count("degree", self.degree, minimum=0), sparse=self.method == "smolyak"
+        )
+
+    def _project(self, X: FloatArray, Y: FloatArray) -> "_ErrorBars":
+        basis = self._projection_basis(fitting=True)
+        T, weights = self._rule(basis)
+        nodes = np.empty((len(weights), X.shape[1]))
+        nodes[:, basis.order] = nodes_of(basis, T)
+        distances, runs = KDTree(basis.variables(X).T).query(basis.variables(nodes).T)
+        if distances.max() > 1e-5:
+            raise ValueError(
+                f"method={self.method!r} needs a run at each of its {len(weights)} nodes, and X lacks "
+                f"{np.sum(distances > 1e-5)}. Run the model at quadrature_nodes(), or use method='auto'."
+            )
+        polynomials = Polynomials(basis, self._truncation().terms(basis.max_degrees, 1))
+        origin = Y[runs[np.argmax(weights)]]
+        weighted = weights[:, None] * (Y[runs] - origin)
+        blocks = row_blocks(len(weights), len(polynomials))
+        coef = np.sum([polynomials.at_variables(T[:, rows]) @ weighted[rows] for rows in blocks], axis=0)
+        coef[0] += origin
+        return _ErrorBars([Expansion(polynomials, column) for column in coef.T], X, Y, None)
+
+    def _collect(self, expansions: Sequence[Expansion]) -> None:
+        """Put the outputs' terms into one list."""
+        self._basis = expansions[0].polynomials.basis
+        terms = graded({term for expansion in expansions for term in expansion.polynomials.terms})
+        position = {term: column for column, term in enumerate(terms)}
+        coef = np.zeros((len(expansions), len(terms)))
+        for row, expansion in zip(coef, expansions, strict=True):
+            row[[position[term] for term in expansion.polynomials.terms]] = expansion.coef
+        self._polynomials = Polynomials(self._basis, terms)
+        self.multi_indices_ = as_multi_indices(terms, self._basis.dim)
+        self.degree_ = int(self.multi_indices_.sum(axis=1).max())
+        self.coef_ = self._per_output(coef)
+        self.mean_ = self._per_output(coef[:, 0].tolist())
+        self.variance_ = self._per_output(np.sum(coef[:, 1:] ** 2, axis=1).tolist())
+
+    def _row_width(self) -> int:
+        # Each call of a marginal has a fixed cost, which longer blocks spread.
+        return len(self._polynomials) // (8 if self._basis.mapped.any() else 1) + 8
+
+    def _predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:
+        if return_std:
+            return self._errors.predict(X)
+        return [(np.atleast_2d(self.coef_) @ self._polynomials(X)).T]
+
+    def _shares(self) -> FloatArray:
+        """Return each term's share of each output's variance; NaN for a constant output."""
+        squares = np.atleast_2d(self.coef_) ** 2
+        squares[:, 0] = 0
+        variance = squares.sum(axis=1, keepdims=True)
+        return np.asarray(squares / np.where(variance > 0, variance, np.nan))
+
+    def _indices(self, counted: BoolArray) -> Any:
+        if self._basis.inputs is not None and dependent_inputs(self._basis.inputs).any():
+            # An AttributeError, so that listing the attributes of a fitted expansion never fails.
+            raise _DependenceError(_DEPENDENT)
+        indices = np.zeros((self._n_outputs, self.n_features_in_))
+        indices[:, self._basis.columns] = self._shares() @ counted
+        return self._per_output(indices)
+
+    def _column(self, member: str | int) -> int:
+        inputs = self._basis.inputs
+        names = self._basis.names(self) if inputs is None else inputs.names
+        if member in names:
+            return int(self._basis.order[names.index(str(member))])
+        if isinstance(member, int | np.integer) and 0 <= member < len(names):
+            return int(member)
+        raise ValueError(f"{member!r} is not an input. Give one of {names}, or a column from 0.")
+
+    def _check_independent(self, inside: BoolArray, *, whole_blocks: bool) -> None:
+        inputs = self._basis.inputs
+        for block in inputs.copula.independent_blocks(len(inside)) if inputs and inputs.copula else []:
+            if len(block) > 1 and inside[block].any() and not (whole_blocks and inside[block].all()):
+                raise _DependenceError(_DEPENDENT)
+
+
+_DEPENDENT = (
+    "Sobol indices are not defined for inputs that depend on others. Use ShapleyEffects, or "
+    "sobol_index(..., kind='closed') for a group that is independent of the rest."
+)
+
+
+class _DependenceError(ValueError, AttributeError):
+    pass
+
+
+class _ErrorBars:
+    """Standard deviations, scaled by cross-validation the first time that they are asked for."""
+
+    def __init__(
+        self, expansions: list[Expansion], X: FloatArray, Y: FloatArray, selector: Selector | None
+    ) -> None:
+        self.expansions, self.X, self.Y, self.selector = expansions, X, Y, selector
+        self.scales: list[float] = []
+
+    def predict(self, X: FloatArray) -> list[FloatArray]:
+        if not self.scales:
+            with single_threaded():
+                self.scales = [self._scale(*pair) for pair in zip(self.expansions, self.Y.T, strict=True)]
+        mean, shape = by_output([expansion.predict(X, True) for expansion in self.expansions])
+        return [mean, shape * self.scales]
+
+    def _scale(self, expansion: Expansion, y: FloatArray) -> float:
+        if self.selector is None:
+            # A rule has no point to spare, so the last two degrees stand in for those left out.
+            degrees = as_multi_indices(expansion.polynomials.terms, expansion.polynomials.basis.dim).sum(
+                axis=1
+            )
+            scale = (
+                math.hypot(*expansion.coef[degrees >= max(degrees.max() - 1, 1)])
+                if degrees.any()
+                else math.inf
+            )
+        else:
+            scale = held_out_scale(partial(self.selector.fit, expansion.polynomials.basis), self.X, y)
+        return max(scale, 10 * ROUND_OFF * float(np.abs(y).max()))
