@@ -1,3 +1,6 @@
-"""The pipeline package."""
+"""Swapping the model for a checked surrogate: active learning, and the correction on the true model."""
 
-__all__: list[str] = []
+from uqlearn.pipeline._pipeline import SurrogatePipeline
+from uqlearn.pipeline._swap import SurrogateSwap
+
+__all__ = ["SurrogatePipeline", "SurrogateSwap"]

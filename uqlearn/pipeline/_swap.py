@@ -1,0 +1,112 @@
+"""Swapping a problem's model for a surrogate, as a step of scikit-learn's Pipeline."""
+
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from uqlearn._checks import as_generator, check_choice, check_count
+from uqlearn._typing import RandomStateLike
+from uqlearn.core import Problem
+from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._problem import check_problem
+from uqlearn.pipeline._learner import SETTLED_DOUBT, Learner, publishing
+
+
+class SurrogateSwap(BaseEstimator):
+    """Turn a `Problem` into a cheaper one whose model is a cross-validated surrogate.
+
+    The new problem carries the surrogate's error, so the estimator or analyser that follows widens its
+    interval, and is not reliable if the check failed. Nothing is corrected on the true model: for a failure
+    probability, prefer `SurrogatePipeline`.
+
+    Parameters
+    ----------
+    surrogate : "auto", regressor, classifier or list
+        As in `SurrogatePipeline`.
+    budget : int
+        The most runs of the true model.
+    active : bool
+        Given a threshold, place the runs near it, batch by batch. With False, or with no threshold, they
+        are one space-filling design.
+    cv : int or scikit-learn splitter
+    batch_size : int, optional
+        Runs asked for at once; by default a fifteenth of the budget, and at least 5.
+    random_state : int, Generator, RandomState or None
+
+    Attributes
+    ----------
+    surrogate_ : estimator
+        The fitted surrogate; it predicts from physical points.
+    check_ : SurrogateCheck
+    X_, y_ : ndarray
+        The true runs, in physical units; `y_` is NaN where one crashed.
+    history_ : list of dict
+        A row per batch.
+    n_calls_ : int
+
+    Examples
+    --------
+    >>> import uqlearn as uq
+    >>> from sklearn.pipeline import make_pipeline
+    >>> problem = uq.Problem(lambda X: X[:, 0] - X[:, 1] ** 2, uq.Inputs.standard_normal(2), above=1)
+    >>> steps = make_pipeline(SurrogateSwap(budget=40, random_state=0), uq.MonteCarlo(random_state=0))
+    >>> round(steps.fit(problem)[-1].estimate().value, 2)
+    0.08
+    """
+
+    def __init__(
+        self,
+        surrogate: Any = "auto",
+        *,
+        budget: int = 200,
+        active: bool = True,
+        cv: Any = 5,
+        batch_size: int | None = None,
+        random_state: RandomStateLike = None,
+    ) -> None:
+        self.surrogate = surrogate
+        self.budget = budget
+        self.active = active
+        self.cv = cv
+        self.batch_size = batch_size
+        self.random_state = random_state
+
+    def fit(self, problem: Problem, y: None = None, *, runs: tuple[Any, Any] | None = None) -> Self:
+        """Train the surrogate. `runs=(X, y)` are runs that you already have; they cost no budget."""
+        vars(self).pop("_swapped", None)
+        check_problem(problem, self)
+        evaluator = Evaluator(problem, check_count("budget", self.budget, minimum=0 if runs else 1))
+        learner = Learner(
+            evaluator,
+            self.surrogate,
+            targeted=problem.has_threshold,
+            active=check_choice("active", self.active, (True, False)),
+            cv=self.cv,
+            batch_size=self.batch_size,
+            rng=as_generator(self.random_state),
+        )
+        with publishing(learner, self):
+            learner.start(runs, evaluator.budget)
+            learner.refine(evaluator.budget, SETTLED_DOUBT)
+        self.problem_, self._swapped = problem, learner.swapped()
+        return self
+
+    def transform(self, problem: Problem) -> Problem:
+        """Return the cheap problem that stands for the one given to `fit`."""
+        check_is_fitted(self)
+        if problem is not self.problem_:
+            raise ValueError(
+                "This SurrogateSwap was fitted on another problem, and its surrogate was checked for that "
+                "one only. Fit it on this one; pass runs=(swap.X_, swap.y_) to reuse the runs."
+            )
+        return self._swapped
+
+    def fit_transform(
+        self, problem: Problem, y: None = None, *, runs: tuple[Any, Any] | None = None
+    ) -> Problem:
+        """Train the surrogate, and return the cheap problem."""
+        return self.fit(problem, runs=runs).transform(problem)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_swapped")
