@@ -128,10 +128,25 @@ class Truncated(Distribution):
         return self.low, self.high
 
 
+def scipy_parameters(frozen: Any) -> dict[str, float]:
+    """Return the shapes, loc and (if continuous) scale of a frozen scipy distribution, in that order."""
+    shapes = frozen.dist.shapes.replace(",", " ").split() if frozen.dist.numargs else []
+    placing = {"loc": 0.0, "scale": 1.0} if hasattr(frozen.dist, "pdf") else {"loc": 0.0}
+    names = [*shapes, *placing]
+    given = placing | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    return {name: given[name] for name in names}
+
+
+def _number(value: Any) -> str:
+    return f"{float(value):.6g}" if np.ndim(value) == 0 else str(value)
+
+
 def describe(distribution: Any) -> str:
     """Return a short text for a marginal; a frozen scipy distribution has no useful repr."""
+    if hasattr(distribution, "xk"):
+        return f"rv_discrete(<{len(distribution.xk)} values>)"
     if not hasattr(distribution, "kwds"):
         return repr(distribution)
-    arguments = [f"{value:.6g}" for value in distribution.args]
-    arguments += [f"{key}={value:.6g}" for key, value in distribution.kwds.items()]
+    arguments = [_number(value) for value in distribution.args]
+    arguments += [f"{key}={_number(value)}" for key, value in distribution.kwds.items()]
     return f"{distribution.dist.name}({', '.join(arguments)})"

@@ -8,6 +8,7 @@ from scipy import stats
 
 from uqlearn._checks import as_generator, check_count, check_points
 from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn.inputs._block_copula import join
 from uqlearn.inputs._copula import Copula
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._distribution import describe
@@ -64,7 +65,7 @@ class Inputs:
                 f"copula must be a Copula, got {type(copula).__name__}. "
                 "For a correlation matrix, pass GaussianCopula(matrix)."
             )
-        self.copula = copula and copula.bind([self._laws[column] for column in self.random_columns])
+        self.copula = copula and join(copula, [self._laws[column] for column in self.random_columns])
         # Constant and normal columns are mapped all at once, which matters with hundreds of inputs.
         affine = [law.normal or (law.constant or 0.0, 1.0) for law in self._laws]
         self._shift, self._scale = np.array(affine).T
@@ -125,8 +126,10 @@ class Inputs:
     def logpdf(self, X: Any) -> FloatArray:
         """Return the joint log density of physical points; a discrete input contributes its log mass."""
         X = check_points("X", X, self.names)
-        if self.copula is not None and any(law.discrete for law in self._laws):
-            raise ValueError("logpdf is not available for discrete inputs under a copula; sampling is.")
+        blocks = self.copula.independent_blocks(self.standard_dim) if self.copula else []
+        for law in (self._laws[self.random_columns[k]] for block in blocks if len(block) > 1 for k in block):
+            if law.discrete:
+                raise ValueError(f"logpdf is not available, as {law.name!r} is discrete and under a copula.")
         total = np.zeros(len(X))
         for law, x in zip(self._laws, X.T, strict=True):
             total += law.logpdf(x) if law.constant is None else np.where(x == law.constant, 0, -np.inf)

@@ -14,11 +14,13 @@ from uqlearn._pickling import dumps
 from uqlearn._typing import FloatArray
 from uqlearn.exceptions import TailAccuracyWarning
 from uqlearn.inputs._adapters import Chaospy, NewStyle, from_chaospy
+from uqlearn.inputs._distribution import scipy_parameters
+from uqlearn.inputs._scores import MAX_SCORE, Steps, closed_form, nearer_tail_score, tabulate
 
-# Beyond this score the tail probability underflows.
-MAX_SCORE = 37.5
 # Beyond this score a quantile is verified, because many laws compute isf(q) as ppf(1 - q).
 _VERIFIED_SCORE = 6.0
+# A far quantile may be off by this share of its distance from the median.
+_QUANTILE_TOLERANCE = 1e-10
 # chaospy ends its unbounded laws at about this score.
 _CHAOSPY_SCORE = 6.3
 
@@ -44,7 +46,7 @@ class Law:
         self.constant: float | None = None
         self.frozen: Any = None
         try:
-            if isinstance(given, Real):
+            if isinstance(given, Real | np.bool_) or (isinstance(given, np.ndarray) and given.ndim == 0):
                 self.constant = check_finite("a constant", float(given))
             else:
                 self.frozen = _as_frozen(given)
@@ -54,7 +56,11 @@ class Law:
             getattr(self.frozen, "dist", None), stats.rv_continuous
         )
         is_normal = isinstance(getattr(self.frozen, "dist", None), type(stats.norm))
-        self.normal = (self.mean, self.std) if is_normal else None
+        self.normal: tuple[float, float] | None = None
+        if is_normal:
+            loc, scale = scipy_parameters(self.frozen).values()
+            self.normal = float(loc), float(scale)
+        self._closed_form = closed_form(self.frozen)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load_law, (self.name, dumps(self.given))
@@ -70,14 +76,29 @@ class Law:
     def std(self) -> float:
         return float(self.frozen.std()) if self.constant is None else 0.0
 
+    @cached_property
+    def steps(self) -> Steps | None:
+        """The table of a discrete law, unless it has too many values."""
+        return tabulate(self.frozen) if self.discrete else None
+
+    @cached_property
+    def _median(self) -> float:
+        return float(self.frozen.ppf(0.5))
+
     def logpdf(self, x: FloatArray) -> FloatArray:
         """Return the log density, or the log mass of a discrete law."""
+        if self.steps:
+            return self.steps.logpmf(x)
         return np.asarray(self.frozen.logpmf(x) if self.discrete else self.frozen.logpdf(x))
 
     def from_score(self, z: FloatArray) -> FloatArray:
         """Return the values whose normal scores are z, each computed from its nearer tail."""
         if self.normal:
             return self.normal[0] + self.normal[1] * z
+        if self._closed_form:
+            return self._closed_form(z)
+        if self.steps:
+            return self.steps.from_score(z)
         tail = special.ndtr(-np.minimum(np.abs(z), MAX_SCORE))
         x = np.empty(z.shape)
         with np.errstate(all="ignore"):
@@ -94,27 +115,31 @@ class Law:
         """Return the normal scores of x; a discrete value maps to the middle of its step."""
         if self.normal:
             return (x - self.normal[0]) / self.normal[1]
-        below, above = self.frozen.cdf(x), self.frozen.sf(x)
+        if self.steps:
+            return self.steps.to_score(x)
+        with np.errstate(all="ignore"):
+            below, above = self.frozen.cdf(x), self.frozen.sf(x)
         if self.discrete:
             half_step = np.exp(self.logpdf(x)) / 2
             below, above = below - half_step, above + half_step
-        z = np.where(below < above, special.ndtri(below), -special.ndtri(above))
-        return np.asarray(np.clip(z, -MAX_SCORE, MAX_SCORE))
+        return nearer_tail_score(below, above)
 
     def _verify(self, x: FloatArray, tail: FloatArray, side: int) -> FloatArray:
         """Mend far quantiles that the law got wrong, from its tail probability."""
-        bound = float(self.frozen.support()[side > 0])
         if isinstance(self.frozen, Chaospy):
             if np.any(tail < special.ndtr(-_CHAOSPY_SCORE)):
                 self._warn()
             return x
-        if np.isfinite(bound):
-            return np.where(np.isfinite(x), x, bound)
         beyond = self.frozen.sf if side > 0 else self.frozen.cdf
-        wrong = ~(np.abs(beyond(x) / tail - 1) < 1e-9)
-        if wrong.any():
-            x[wrong] = self._bisect(beyond, tail[wrong], side)
-            if not self.discrete and np.any(~(np.abs(beyond(x) / tail - 1) < 1e-2)):
+        slack = side * (_QUANTILE_TOLERANCE * np.abs(x - self._median) + 4 * np.spacing(np.abs(x)))
+        wrong = np.flatnonzero(~((beyond(x - slack) >= tail) & (beyond(x + slack) <= tail)))
+        if wrong.size:
+            found = self._bisect(beyond, tail[wrong], side)
+            # Where the tail probability is as inexact as 1 - cdf, the law's own quantile may be the better.
+            exact = beyond(found) > 0 if self.discrete else np.abs(beyond(found) / tail[wrong] - 1) < 1e-2
+            x[wrong] = np.where(exact | ~np.isfinite(x[wrong]), found, x[wrong])
+            bound = float(self.frozen.support()[side > 0])
+            if not np.all(exact | (np.abs(x[wrong] - bound) < 1e-6 * np.abs(x[wrong] - self._median))):
                 self._warn()
         return x
 
@@ -147,6 +172,8 @@ def _load_law(name: str, given: bytes) -> Law:
 
 
 def _as_frozen(given: Any) -> Any:
+    if isinstance(given, type):
+        raise TypeError(f"{given.__name__} is a class: call it with its parameters.")
     if isinstance(given, stats.Normal) and np.ndim(given.mean()) == 0:
         frozen = stats.norm(given.mean(), given.standard_deviation())
     elif hasattr(given, "iccdf"):
@@ -166,7 +193,7 @@ def _as_frozen(given: Any) -> Any:
         )
     with np.errstate(all="ignore"):
         median = np.asarray(frozen.ppf(0.5))
-    if median.size != 1:
+    if median.ndim:
         raise ValueError("its parameters are arrays. Give one distribution per input.")
     if not np.isfinite(median):
         raise ValueError(
