@@ -1,5 +1,4 @@
 import numpy as np
-from scipy import stats
 
 import uqlearn as uq
 from tests.contract import ProbabilityContract

@@ -11,6 +11,7 @@ from uqlearn._threads import single_threaded
 from uqlearn._typing import FloatArray
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._intervals import binomial_interval, critical_value
+from uqlearn.models._runs import Runs
 from uqlearn.rare._base import FailureSampler
 from uqlearn.rare._tally import Tally
 from uqlearn.sampling._gaussian import standard_logpdf
@@ -83,11 +84,11 @@ class WeightedSampler(FailureSampler):
         with single_threaded():
             U = np.concatenate([draw(self.proposal_, n, self._rng, quasi=self._quasi) for n in sizes])
             log_ratios = standard_logpdf(U) - self.proposal_.logpdf(U)
-        self._count(U, self._margins(U), log_ratios, sizes)
+        self._count(U, self._evaluator.margin_of(self._run(U)), log_ratios, sizes)
 
-    def _margins(self, U: FloatArray) -> FloatArray:
+    def _run(self, U: FloatArray) -> Runs:
         step = int(self.batch_size or len(U))
-        return np.concatenate([self._evaluator.margin(U[at : at + step]) for at in range(0, len(U), step)])
+        return Runs.join([self._evaluator.run_standard(U[at : at + step]) for at in range(0, len(U), step)])
 
     def _count(self, U: FloatArray, margins: FloatArray, log_ratios: FloatArray, sizes: np.ndarray) -> None:
         """Add evaluated points to the estimate, noting its course as the calls grow by a tenth."""

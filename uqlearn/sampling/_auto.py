@@ -7,7 +7,12 @@ import numpy as np
 
 from uqlearn._typing import FloatArray
 from uqlearn.sampling._em import Components, fit_components
-from uqlearn.sampling._gaussian import GaussianMixtureProposal, standard_logpdf
+from uqlearn.sampling._gaussian import (
+    GaussianMixtureProposal,
+    ScaledProposal,
+    standard_logpdf,
+    standard_normal,
+)
 from uqlearn.sampling._protocols import Projection, Proposal
 from uqlearn.sampling._subspace import Subspace, SubspaceProposal
 from uqlearn.sampling._weights import WeightedSample, normalise
@@ -52,7 +57,7 @@ _EVEN = Shares(fitted=0.4, widened=0.15, unit=0.15, drawn_in=0.2, scout=0.05, no
 def first_proposal(dim: int) -> GaussianMixtureProposal:
     """Return the inputs' law, half of it widened if they are few."""
     if dim > _WIDENED_DIM:
-        return GaussianMixtureProposal(np.zeros(dim))
+        return standard_normal(dim)
     return GaussianMixtureProposal(np.zeros((2, dim)), [np.eye(dim), _FIRST_WIDTH**2 * np.eye(dim)])
 
 
@@ -68,7 +73,7 @@ class DefendedMixture:
         if _is_flat(sample):
             self._n_plateaus += 1
             width = _PLATEAU_WIDTHS[(self._n_plateaus - 1) % len(_PLATEAU_WIDTHS)]
-            return _widened_law(sample.U.shape[1], width)
+            return ScaledProposal(standard_normal(sample.U.shape[1]), np.full(sample.U.shape[1], width))
         subspace, reduced = self._reduce(sample)
         components = fit_components(reduced, rng)
         # Evening out the shares gives a small mode enough points to be learned.
@@ -98,24 +103,6 @@ def _is_flat(sample: WeightedSample) -> bool:
     """Whether all the weight sits on one safe value, with nothing known above it."""
     counted, highest = sample.values[sample.log_weights > -np.inf], sample.values.max()
     return bool(highest < 0 and np.all(counted == highest))
-
-
-def _widened_law(dim: int, width: float) -> Proposal:
-    return DiagonalProposal(np.zeros(dim), np.full(dim, width))
-
-
-@dataclass(frozen=True, eq=False)
-class DiagonalProposal:
-    """Independent normal coordinates."""
-
-    mean: FloatArray
-    std: FloatArray
-
-    def sample(self, n: int, rng: np.random.Generator) -> FloatArray:
-        return self.mean + self.std * rng.standard_normal((n, len(self.mean)))
-
-    def logpdf(self, U: FloatArray) -> FloatArray:
-        return np.asarray(standard_logpdf((U - self.mean) / self.std) - np.log(self.std).sum())
 
 
 def _lifted(subspace: Subspace | None, proposal: Proposal) -> Proposal:

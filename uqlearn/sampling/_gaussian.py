@@ -1,18 +1,22 @@
 """Mixtures of normal laws."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from uqlearn._typing import FloatArray
+from uqlearn.sampling._protocols import Proposal
 from uqlearn.sampling._weights import log_sum_exp
 
 # Past this many coordinates a short Sobol sequence is no more even than random numbers, and slower.
 _MAX_UNIFORMS = 16
 # Keeps a uniform number that was stretched from a narrow interval off 0 and 1.
 _EDGE = 1e-15
+# Densities of components held at once, so that thousands of kernels need no more memory than one.
+_BLOCK_VALUES = 2**17
 
 
 def standard_logpdf(U: FloatArray) -> FloatArray:
@@ -70,7 +74,9 @@ class GaussianMixtureProposal:
         U = np.atleast_2d(np.asarray(U, dtype=float))
         if U.shape[1:] != self.means.shape[1:]:
             raise ValueError(f"U must have {self.means.shape[1]} columns, got shape {U.shape}.")
-        return log_sum_exp(self._component_logpdfs(U) + self._log_weights[:, np.newaxis])
+        blocks = np.array_split(U, 1 + len(U) * len(self.means) // _BLOCK_VALUES)
+        log_weights = self._log_weights[:, np.newaxis]
+        return np.concatenate([log_sum_exp(self._component_logpdfs(block) + log_weights) for block in blocks])
 
     def _component_logpdfs(self, U: FloatArray) -> FloatArray:
         """Return a row of log densities for each component."""
@@ -102,12 +108,46 @@ class GaussianMixtureProposal:
         U[:, 0] = special.ndtri(np.clip(leftover, _EDGE, 1 - _EDGE))
         U[:, 1:n_given] = special.ndtri(uniforms[:, 1:])
         U[:, n_given:] = rng.standard_normal((n, U.shape[1] - n_given))
-        for index in np.unique(chosen):
-            rows, mirror = np.flatnonzero(chosen == index), self._mirrors[index]
-            noise = U[rows]
-            noise -= np.outer(2 * (noise @ mirror), mirror)
-            U[rows] = self.means[index] + (noise if self._roots is None else noise @ self._roots[index].T)
+        mirrors = self._mirrors[chosen]
+        U -= 2 * np.einsum("nd,nd->n", U, mirrors)[:, np.newaxis] * mirrors
+        for index, root in enumerate([] if self._roots is None else self._roots):
+            rows = np.flatnonzero(chosen == index)
+            U[rows] = U[rows] @ root.T
+        U += self.means[chosen]
         return U
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledProposal:
+    """A proposal stretched along each axis, which spares a diagonal covariance its d × d matrix."""
+
+    inner: Proposal
+    scales: FloatArray
+
+    def sample(self, n: int, rng: np.random.Generator) -> FloatArray:
+        return self.scales * self.inner.sample(n, rng)
+
+    def logpdf(self, U: FloatArray) -> FloatArray:
+        return np.asarray(self.inner.logpdf(U / self.scales) - np.log(self.scales).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class MixedProposal:
+    """A mixture of proposals of any kind."""
+
+    parts: tuple[Proposal, ...]
+    shares: FloatArray
+
+    def sample(self, n: int, rng: np.random.Generator) -> FloatArray:
+        counts = rng.multinomial(n, self.shares)
+        drawn = [
+            part.sample(int(count), rng) for part, count in zip(self.parts, counts, strict=True) if count
+        ]
+        return rng.permutation(np.concatenate(drawn))
+
+    def logpdf(self, U: FloatArray) -> FloatArray:
+        log_densities = np.array([part.logpdf(U) for part in self.parts])
+        return log_sum_exp(log_densities + np.log(self.shares)[:, np.newaxis])
 
 
 def standard_normal(dim: int) -> GaussianMixtureProposal:

@@ -4,18 +4,76 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from uqlearn._typing import FloatArray
 from uqlearn.sampling._loop import Aim
 from uqlearn.sampling._weights import WeightedSample, effective_sample_size
 
+# Fractions of the last σ among which the next is sought.
+_SIGMA_RATIOS = np.geomspace(1e-4, 1, 28)
 # Widths tried for the smoothed indicator, in normal scores, from the sharpest.
 _WIDTHS = np.geomspace(0.03, 30, 28)
 # The share of the weight in the failure region from which a pooled level counts as the last kind.
 _REACHED_SHARE = 0.9
 # One value holding more of the weight than this is a plateau, which smoothing would never leave.
 _PLATEAU_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class QuantileLevels:
+    """Aim at the highest fraction of each level (CE, Rubinstein and Kroese 2004)."""
+
+    elite_fraction: float
+
+    def aim(self, drawn: WeightedSample) -> Aim:
+        values = drawn.values
+        threshold = min(float(np.quantile(values, 1 - self.elite_fraction, method="lower")), 0.0)
+        tied = threshold < 0 and np.mean(values == threshold) > self.elite_fraction
+        stalled = bool(tied and threshold == values.max())
+        # Keeping a whole step of a stepped output would fit the same proposal again.
+        elite = values > threshold if tied and not stalled else values >= threshold
+        return Aim(drawn._restricted(elite), threshold == 0, {"threshold": threshold, "stalled": stalled})
+
+
+class SmoothLevels:
+    """Aim at Φ(margin/σ), with σ as low as the weights' variation allows (iCE, Papaioannou et al. 2019)."""
+
+    def __init__(self, target_cov: float) -> None:
+        self.target_cov = target_cov
+        self.sigma = math.inf
+
+    def aim(self, drawn: WeightedSample) -> Aim:
+        values = drawn.values
+        smoothed = special.log_ndtr(values / self.sigma) if self.sigma < math.inf else np.zeros(len(values))
+        reached = _variation(np.where(values >= 0, -smoothed, -np.inf)) < self.target_cov
+        stalled = bool(values.max() < 0 and np.all(values[values > -np.inf] == values.max()))
+        if not stalled:
+            self.sigma = self._next_sigma(drawn)
+            drawn = drawn._tilted(special.log_ndtr(values / self.sigma))
+        threshold = min(_weighted_median(values, drawn.weights), 0.0)
+        return Aim(drawn, reached, {"threshold": threshold, "stalled": stalled, "sigma": self.sigma})
+
+    def _next_sigma(self, drawn: WeightedSample) -> float:
+        """Return the least σ that meets the target, or the one that comes nearest."""
+        sizes = np.abs(drawn.values[np.isfinite(drawn.values)])
+        largest = min(self.sigma, 10 * float(sizes.mean()) if sizes.any() else 1.0)
+
+        def excess(ratio: float) -> float:
+            smoothed = special.log_ndtr(drawn.values / (ratio * largest))
+            return _variation(drawn.log_weights + smoothed) - self.target_cov
+
+        excesses = np.array([excess(ratio) for ratio in _SIGMA_RATIOS])
+        best = int(np.argmin(np.maximum(excesses, 0)))
+        if best and excesses[best] < 0:
+            return largest * float(optimize.brentq(excess, *_SIGMA_RATIOS[best - 1 : best + 1], rtol=1e-3))
+        return largest * float(_SIGMA_RATIOS[best])
+
+
+def _variation(log_weights: FloatArray) -> float:
+    """Return the weights' coefficient of variation."""
+    size = effective_sample_size(log_weights)
+    return math.sqrt(max(len(log_weights) / size - 1, 0)) if size else math.inf
 
 
 @dataclass(frozen=True)

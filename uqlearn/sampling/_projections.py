@@ -1,11 +1,25 @@
 """Choices of the few directions in which a proposal is fitted."""
 
+import math
+from dataclasses import dataclass, field
+
 import numpy as np
+from scipy import special
 
+from uqlearn._checks import check_fraction
 from uqlearn._typing import FloatArray
+from uqlearn.sampling._protocols import Proposal
 from uqlearn.sampling._ridge import RidgeRegression
-from uqlearn.sampling._weights import WeightedSample
+from uqlearn.sampling._subspace import SubspaceProposal
+from uqlearn.sampling._weights import LEAST_VARIANCE, WeightedSample
 
+# Screening keeps an input that has moved this far, and by this many standard errors.
+_LEAST_MOVE = 0.1
+_MOVE_SIGNIFICANCE = 3.0
+# The most that the eigenvalues dropped by the gradient projection may sum to.
+_DROPPED_SLOPES = 0.01
+# Noise alone gives a direction a divergence of up to twice the dimension over the effective size.
+_DIRECTION_SIGNIFICANCE = 4
 # Up to this many inputs, a mixture can be fitted in the whole space.
 WHOLE_SPACE_DIM = 8
 # The regression takes the highest points: at least this many, and this many for each input.
@@ -13,6 +27,131 @@ _REGRESSION_POINTS = 2000
 _POINTS_PER_INPUT = 8
 # What the directions leave of the mean counts if its square is this many times what noise would give.
 _MEAN_SIGNIFICANCE = 2.5
+
+
+class MeanProjection:
+    """Adapt the variance along the mean only (CE-m*, El Masri 2022)."""
+
+    def basis(self, sample: WeightedSample) -> FloatArray:
+        return np.linalg.qr(sample.mean()[:, np.newaxis]).Q
+
+
+@dataclass(frozen=True)
+class EigenProjection:
+    """Adapt the variances that differ most from 1, very small and very large alike (CE-P, El Masri 2022).
+
+    The eigenvalues λ of the weighted covariance are ranked by λ − 1 − ln λ, their part in the divergence
+    from the standard normal law.
+
+    Parameters
+    ----------
+    share : float, optional
+        Keep enough directions to hold this share of that divergence; 0.9 is usual. By default, as with
+        ``projection="eigen"``, keep those before the largest gap, which can miss a weaker direction.
+
+    Examples
+    --------
+    >>> U = np.random.default_rng(0).standard_normal((2000, 5)) * [1, 0.01, 1, 0.3, 1]
+    >>> sample = WeightedSample(U, np.zeros(2000), np.zeros(2000))
+    >>> EigenProjection().basis(sample).shape, EigenProjection(share=0.9).basis(sample).shape
+    ((5, 1), (5, 2))
+    """
+
+    share: float | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.share is not None:
+            check_fraction("share", self.share)
+
+    def basis(self, sample: WeightedSample) -> FloatArray:
+        """Return the kept eigenvectors as columns."""
+        divergences, axes = ranked_axes(sample.covariance())
+        if self.share is None:
+            last = np.argmin(np.diff(divergences)) if len(divergences) > 1 else 0
+        else:
+            last = np.searchsorted(np.cumsum(divergences), self.share * divergences.sum())
+        return axes[:, : last + 1]
+
+
+def ranked_axes(moments: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return λ − 1 − ln λ for each eigenvalue, from the largest down, and the eigenvectors as columns."""
+    eigenvalues, axes = np.linalg.eigh(moments)
+    eigenvalues = np.maximum(eigenvalues, 0) + LEAST_VARIANCE
+    divergences = eigenvalues - 1 - np.log(eigenvalues)
+    order = np.argsort(-divergences)
+    return divergences[order], axes[:, order]
+
+
+def driving_directions(sample: WeightedSample, proposal: Proposal) -> FloatArray:
+    """Return orthonormal rows along which the sample differs from the standard normal law, strongest first.
+
+    They are sought in the proposal's own subspace if it has one, where far less noise can hide them.
+    """
+    sample, dim = sample._heaviest(len(sample.U)), sample.U.shape[1]
+    if isinstance(proposal, SubspaceProposal) and not np.ndim(proposal.shift):
+        basis = proposal.subspace.basis
+    else:
+        basis = (
+            np.eye(dim)
+            if dim**2 < sample.effective_size * WHOLE_SPACE_DIM
+            else MeanProjection().basis(sample)
+        )
+    along = sample.U @ basis
+    divergences, axes = ranked_axes((along.T * sample.weights) @ along)
+    significant = divergences > _DIRECTION_SIGNIFICANCE * (len(axes) + 3) / sample.effective_size
+    directions = (basis @ axes[:, : max(significant.sum(), 1)]).T
+    return np.asarray(directions * np.copysign(1, directions @ sample.mean())[:, np.newaxis])
+
+
+class RandomProjection:
+    """Adapt the variance along a random direction: the baseline that a chosen direction has to beat."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+
+    def basis(self, sample: WeightedSample) -> FloatArray:
+        return np.linalg.qr(self._rng.standard_normal((sample.U.shape[1], 1))).Q
+
+
+class ScreeningProjection:
+    """Adapt only the inputs whose mean or variance has moved at some level (Rubinstein and Glynn 2009)."""
+
+    keeps_mean = False
+
+    def __init__(self) -> None:
+        self._kept: set[int] = set()
+
+    def basis(self, sample: WeightedSample) -> FloatArray:
+        mean = sample.mean()
+        log_variance = np.log(sample.weights @ (sample.U - mean) ** 2 + LEAST_VARIANCE)
+        # On this scale both statistics have the same sampling error.
+        moves = np.maximum(np.abs(mean), np.abs(log_variance) / math.sqrt(2))
+        least = max(_LEAST_MOVE, _MOVE_SIGNIFICANCE / math.sqrt(sample.effective_size))
+        self._kept.update(np.flatnonzero(moves >= min(least, moves.max())).tolist())
+        return np.equal.outer(np.arange(len(mean)), sorted(self._kept)).astype(float)
+
+
+class GradientProjection:
+    """Adapt where the smoothed indicator has slopes (iCEred, Uribe et al. 2021)."""
+
+    keeps_mean = False
+
+    def __init__(self) -> None:
+        self._basis: FloatArray | None = None
+
+    def observe(self, gradients: FloatArray, sample: WeightedSample, sigma: float) -> None:
+        """Take the margin's gradients at the points of a level that was aimed at Φ(margin/σ)."""
+        usable = np.isfinite(gradients).all(axis=1) & np.isfinite(sample.values)
+        # φ(t)/Φ(t), written so that it holds far into both tails.
+        hazards = math.sqrt(2 / math.pi) / special.erfcx(-sample.values[usable] / sigma / math.sqrt(2))
+        slopes = gradients[usable] * (np.sqrt(sample.weights[usable]) * hazards / sigma)[:, np.newaxis]
+        if slopes.any():
+            _, singular_values, axes = np.linalg.svd(slopes, full_matrices=False)
+            dropped = np.cumsum(singular_values[::-1] ** 2)
+            self._basis = axes[: max(np.count_nonzero(dropped > _DROPPED_SLOPES), 1)].T
+
+    def basis(self, sample: WeightedSample) -> FloatArray:
+        return MeanProjection().basis(sample) if self._basis is None else self._basis
 
 
 class RidgeProjection:

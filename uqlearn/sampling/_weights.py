@@ -6,11 +6,16 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import optimize
 
 from uqlearn._typing import FloatArray
 
+# Added to a fitted variance, as in the published methods, so that it cannot vanish.
+LEAST_VARIANCE = 1e-6
 # A generalised Pareto law cannot be told from fewer weights than this.
 _LEAST_TAIL = 5
+# A power that makes weights all but equal, and still leaves a weight of 0 at 0.
+_LEAST_POWER = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +97,24 @@ def effective_sample_size(log_weights: FloatArray) -> float:
         return 0.0
     weights = normalise(log_weights)
     return float(1 / (weights @ weights))
+
+
+def clipped(log_weights: FloatArray, size: int) -> FloatArray:
+    """Lower the `size` largest weights to the least of them (Koblents and Míguez 2015)."""
+    positive = np.sort(log_weights[log_weights > -np.inf])
+    return np.minimum(log_weights, positive[-min(size, len(positive))]) if len(positive) else log_weights
+
+
+def tempered(log_weights: FloatArray, size: int) -> FloatArray:
+    """Raise the weights to the largest power that leaves an effective size of `size` (El-Laham et al. 2018)."""
+
+    def surplus(power: float) -> float:
+        return effective_sample_size(power * log_weights) - size
+
+    if surplus(1) >= 0:
+        return log_weights
+    power = optimize.brentq(surplus, _LEAST_POWER, 1) if surplus(_LEAST_POWER) > 0 else _LEAST_POWER
+    return np.asarray(power * log_weights)
 
 
 def tail_index(log_weights: FloatArray, n_weights: int | None = None) -> float:
