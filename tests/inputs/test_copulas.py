@@ -97,16 +97,17 @@ def test_density_is_the_jacobian_of_the_transform(name):
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs"),
+    ("ours", "spec"),
     [
-        (uq.ClaytonCopula(2), pair("clayton", 2)),
-        (uq.GumbelCopula(3, survival=True), pair("gumbel", 3, rotation=180)),
-        (uq.FrankCopula(5), pair("frank", 5)),
-        (uq.FrankCopula(-5), pair("frank", -5)),
-        (uq.StudentCopula(-0.4, df=3.5), pair("student", -0.4, 3.5)),
+        (uq.ClaytonCopula(2), ("clayton", 0, 2)),
+        (uq.GumbelCopula(3, survival=True), ("gumbel", 180, 3)),
+        (uq.FrankCopula(5), ("frank", 0, 5)),
+        (uq.FrankCopula(-5), ("frank", 0, -5)),
+        (uq.StudentCopula(-0.4, df=3.5), ("student", 0, -0.4, 3.5)),
     ],
 )
-def test_pairs_agree_with_pyvinecopulib(ours, theirs):
+def test_pairs_agree_with_pyvinecopulib(ours, spec):
+    theirs = pair(spec[0], *spec[2:], rotation=spec[1])
     unit = np.random.default_rng(0).uniform(0.01, 0.99, (50, 2))
     Z = special.ndtri(unit)
     np.testing.assert_allclose(np.exp(ours.logpdf(Z)), theirs.pdf(unit), rtol=1e-7)
@@ -114,9 +115,9 @@ def test_pairs_agree_with_pyvinecopulib(ours, theirs):
     assert uq.correlation_matrix(ours, "kendall")[0, 1] == pytest.approx(theirs.tau, abs=1e-6)
 
 
-@pytest.mark.parametrize("last", [pair("student", 0.3, 4), pair("frank", -3), pair("tawn", 0.4, 0.9, 2)])
+@pytest.mark.parametrize("last", [("student", 0.3, 4), ("frank", -3), ("tawn", 0.4, 0.9, 2)])
 def test_vines_agree_with_pyvinecopulib(last):
-    vine, unit = library_vine(last), np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
+    vine, unit = library_vine(pair(*last)), np.random.default_rng(0).uniform(0.1, 0.9, (50, 3))
     ours, Z = uq.VineCopula(vine), special.ndtri(unit)
     np.testing.assert_allclose(np.exp(ours.logpdf(Z)), vine.pdf(unit), rtol=1e-6)
     np.testing.assert_allclose(special.ndtr(ours.to_standard(Z)), vine.rosenblatt(unit), atol=1e-7)

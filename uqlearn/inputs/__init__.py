@@ -5,6 +5,7 @@ from uqlearn.inputs._bernstein_copula import BernsteinCopula
 from uqlearn.inputs._block_copula import BlockCopula
 from uqlearn.inputs._copula import Copula
 from uqlearn.inputs._dependence import correlation_matrix, tail_dependence
+from uqlearn.inputs._fit_marginal import fit_marginal
 from uqlearn.inputs._gaussian_copula import GaussianCopula
 from uqlearn.inputs._inputs import Inputs
 from uqlearn.inputs._marginal import marginal
@@ -23,6 +24,7 @@ __all__ = [
     "StudentCopula",
     "VineCopula",
     "correlation_matrix",
+    "fit_marginal",
     "marginal",
     "tail_dependence",
 ]

@@ -1,5 +1,6 @@
 """Giving new-style scipy and chaospy distributions the methods of a frozen scipy one."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from uqlearn.inputs._distribution import Distribution
+from uqlearn.inputs._distribution import Distribution, Truncated, scipy_parameters
 
 
 class NewStyle:
@@ -53,19 +54,26 @@ class Chaospy(Distribution):
         return float(self.law.lower[0]), float(self.law.upper[0])
 
 
-def _truncated_normal(loc: float, scale: float, lower: float, upper: float, mu: float, sigma: float) -> Any:
-    return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, loc + scale * mu, scale * sigma)
+def _truncated_normal(loc: float, scale: float, a: float, b: float, mu: float, sigma: float) -> Any:
+    return stats.truncnorm((a - mu) / sigma, (b - mu) / sigma, loc + scale * mu, scale * sigma)
 
 
 # By the name of chaospy's standardised class; each takes the shift, the scale and that class's parameters.
 _TWINS: dict[str, Callable[..., Any]] = {
     "normal": stats.norm,
     "laplace": stats.laplace,
+    "cauchy": stats.cauchy,
     "log_weibull": stats.gumbel_r,
     "uniform": lambda loc, scale: stats.uniform(loc - scale, 2 * scale),
     "log_normal": lambda loc, scale, a: stats.lognorm(a, loc, scale),
     "gamma": lambda loc, scale, a: stats.gamma(a, loc, scale),
     "weibull": lambda loc, scale, a: stats.weibull_min(a, loc, scale),
+    # chaospy's Fréchet law is the Weibull law of minima.
+    "frechet": lambda loc, scale, c: stats.weibull_min(c, loc, scale),
+    "generalized_extreme": lambda loc, scale, c: stats.genextreme(c, loc, scale),
+    "pareto1": lambda loc, scale, b: stats.pareto(b, loc, scale),
+    "chi": lambda loc, scale, df: stats.chi(df, loc, scale),
+    "chi_squared": lambda loc, scale, df, nc: stats.ncx2(df, nc, loc, scale),
     "triangle": lambda loc, scale, a: stats.triang(a, loc, scale),
     "student_t": lambda loc, scale, a: stats.t(a, loc, scale),
     "beta_": lambda loc, scale, a, b: stats.beta(a, b, loc, scale),
@@ -77,35 +85,63 @@ _TWINS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _scipy_twin(law: Any) -> Any:
-    loc, scale = 0.0, 1.0
-    while True:
-        parameters = law.get_parameters(idx=0, cache={}, assert_numerical=False)
-        if "dist" not in parameters:
-            break
-        loc += scale * np.asarray(parameters.get("shift", 0), dtype=float).item()
-        scale *= np.asarray(parameters.get("scale", 1), dtype=float).item()
-        law = parameters["dist"]
-    shape = {
-        key: np.asarray(value, dtype=float).item()
+def _parameters(law: Any) -> dict[str, Any]:
+    parameters = law.get_parameters(idx=0, cache={}, assert_numerical=False)
+    return {
+        key: value if hasattr(value, "fwd") else np.asarray(value, dtype=float).item()
         for key, value in parameters.items()
-        if key not in ("idx", "cache")
+        if key not in ("idx", "cache", "parameters")
     }
-    return _TWINS[type(law).__name__](loc, scale, **shape)
+
+
+def _family_twin(law: Any) -> Any:
+    loc, scale, inner = 0.0, 1.0, law
+    while "dist" in (parameters := _parameters(inner)):
+        loc += scale * parameters.get("shift", 0)
+        scale *= parameters.get("scale", 1)
+        inner = parameters["dist"]
+    twin = _TWINS[type(inner).__name__](loc, scale, **parameters)
+    # The twin is read from chaospy's parameters, so it is only trusted where the probabilities agree.
+    points = twin.ppf([0.07, 0.31, 0.53, 0.71, 0.93])
+    # chaospy spreads the mass of a whole number over the unit around it.
+    if not np.allclose(twin.cdf(points), law.fwd(points + 0.5 * law.interpret_as_integer), atol=1e-6):
+        raise ValueError("the twin differs")
+    return twin
+
+
+def _scipy_twin(law: Any) -> Any:
+    """Return scipy's version of a chaospy law, through any cuts, shifts and positive factors."""
+    operation = type(law).__name__
+    if operation == "Trunc" and not law.interpret_as_integer:
+        cuts, base = _parameters(law), law._dist
+        # On an uncut side, chaospy fills in the point at which it clips the tail.
+        low = -np.inf if cuts["lower"] == base.lower[0] else cuts["lower"]
+        return Truncated(_scipy_twin(base), low, np.inf if cuts["upper"] == base.upper[0] else cuts["upper"])
+    if operation not in ("Add", "Multiply"):
+        return _family_twin(law)
+    # chaospy's own get_parameters fails on a product inside a sum.
+    number, base = sorted(law._parameters.values(), key=lambda operand: hasattr(operand, "fwd"))
+    number, twin = np.asarray(number, dtype=float).item(), _scipy_twin(base)
+    moved = scipy_parameters(twin)
+    if operation == "Add":
+        return twin.dist(**moved | {"loc": moved["loc"] + number})
+    if not number > 0:
+        raise ValueError("scipy has no mirrored laws")
+    return twin.dist(**moved | {"loc": moved["loc"] * number, "scale": moved["scale"] * number})
 
 
 def from_chaospy(law: Any) -> Any:
     """Return scipy's version of a chaospy law where there is one, since chaospy clips its tails."""
     if len(law) != 1:
         raise ValueError("it is a joint chaospy distribution. Give one marginal per input, and a copula.")
-    levels = np.array([0.07, 0.31, 0.53, 0.71, 0.93])
-    try:
-        twin = _scipy_twin(law)
-        # The twin is read from chaospy's parameters, so it is only trusted where the quantiles agree.
-        if np.allclose(twin.cdf(twin.ppf(levels)), twin.cdf(law.inv(levels)), atol=1e-6):
-            return twin
-    except (AttributeError, KeyError, TypeError, ValueError):
-        pass
+    if law.stochastic_dependent:
+        raise ValueError(f"the chaospy law {law!r} is built on several random variables. Make each an input.")
+    with contextlib.suppress(AssertionError, AttributeError, KeyError, TypeError, ValueError):
+        return _scipy_twin(law)
     if law.interpret_as_integer:
         raise ValueError(f"the discrete chaospy law {law!r} has no scipy twin. Use scipy.stats.rv_discrete.")
+    try:
+        law.inv([0.5])
+    except AttributeError as error:
+        raise ValueError(f"chaospy cannot invert {law!r}. Use a scipy distribution.") from error
     return Chaospy(law)

@@ -78,11 +78,10 @@ class Archimedean(Copula):
 
     @classmethod
     def _most_likely(cls, Z: FloatArray, taus: Sequence[float], survival: bool) -> Self:
-        def copula(tau: float) -> Self:
-            return cls(tau=tau, survival=survival, dim=Z.shape[1])
-
-        best = optimize.minimize_scalar(lambda tau: -copula(tau).logpdf(Z).sum(), bounds=sorted(taus))
-        return copula(float(best.x))
+        best = optimize.minimize_scalar(
+            lambda tau: -cls(tau=tau, survival=survival).logpdf(Z).sum(), bounds=sorted(taus)
+        )
+        return cls(tau=float(best.x), survival=survival, dim=Z.shape[1])
 
     def _log_t(self, Z: FloatArray) -> FloatArray:
         return self._generator.log_inverse(log_probability(Z))

@@ -160,7 +160,7 @@ def _mixture_score(weights: FloatArray, z: FloatArray) -> FloatArray:
 def _mixture_quantile(weights: FloatArray, u: FloatArray) -> FloatArray:
     """Invert `_mixture_score`, mirroring the upper half so that every root lies in a lower tail."""
     cumulated, target = _tail_weights(weights, u > 0), -np.minimum(np.abs(u), MAX_SCORE)
-    # The mixture lies between its first and last beta laws, whose tails are at most degree·Φ(z) and Φ(z)**degree.
+    # The mixture's lower tail lies between Φ(z)**degree and degree·Φ(z).
     degree, log_tail = weights.shape[1], special.log_ndtr(target)
     bracket = special.ndtri_exp(log_tail - np.log(degree)) - 0.01, special.ndtri_exp(log_tail / degree) + 0.01
     root = elementwise.find_root(
@@ -169,7 +169,8 @@ def _mixture_quantile(weights: FloatArray, u: FloatArray) -> FloatArray:
         args=(np.arange(len(u)),),
         tolerances={"fatol": 1e-12, "xatol": 1e-13},
     )
-    return np.where(u > 0, -1, 1) * np.where(root.success, root.x, bracket[0])
+    z = np.where(root.success, root.x, bracket[0])
+    return np.where(u > 0, -z, z)
 
 
 def cross_validate(Z: FloatArray) -> tuple[int, float]:

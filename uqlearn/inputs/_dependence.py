@@ -70,8 +70,8 @@ def tail_dependence(source: Any, *, level: float | None = None) -> tuple[Any, An
     ----------
     source : data frame, dict of columns, array, Inputs or Copula
     level : float, optional
-        The probability of the tail. By default it is 1 / √n for data, and tends to 0 for a copula. Independent
-        inputs score `level`, and a Gaussian copula far more, so compare data with a copula at the same level.
+        The probability of the tail. By default it is 1 / √n for data, and tends to 0 for a copula.
+        Independent inputs score `level`, and a Gaussian copula far more, so compare the two at one level.
 
     Returns
     -------
@@ -122,7 +122,7 @@ def _within_blocks(matrix: FloatArray, copula: Copula, independent: float) -> Fl
 
 
 def _together(Z: FloatArray, level: float) -> FloatArray:
-    in_tail = (Z <= special.ndtri(level)).astype(float)
+    in_tail = (special.ndtri(level) >= Z).astype(float)
     beside_a_value = in_tail.T @ np.isfinite(Z)
     with np.errstate(invalid="ignore"):
         return np.asarray(2 * in_tail.T @ in_tail / (beside_a_value + beside_a_value.T))

@@ -128,6 +128,15 @@ class Truncated(Distribution):
         return self.low, self.high
 
 
+def check_interval(name: str, interval: Any) -> tuple[float, float]:
+    """Return (low, high), with an infinity in place of None."""
+    try:
+        low, high = interval
+        return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be (low, high), None for an open side; got {interval!r}.") from None
+
+
 def scipy_parameters(frozen: Any) -> dict[str, float]:
     """Return the shapes, loc and (if continuous) scale of a frozen scipy distribution, in that order."""
     shapes = frozen.dist.shapes.replace(",", " ").split() if frozen.dist.numargs else []

@@ -1,7 +1,7 @@
 """The generators of Archimedean copulas, in logs so that neither tail overflows or loses its digits.
 
 A copula is ψ(Σ tᵢ) with tᵢ = ψ⁻¹(uᵢ). Given k inputs whose t sum to s, the next one has the distribution
-function exp(−H), where the hazard H = log ψ⁽ᵏ⁾(s) − log ψ⁽ᵏ⁾(s + t) is written here as a sum of positive terms.
+function exp(−H). The hazard H = log |ψ⁽ᵏ⁾(s)| − log |ψ⁽ᵏ⁾(s + t)| is written here as a sum of positive terms.
 """
 
 from abc import ABC, abstractmethod
@@ -134,10 +134,10 @@ class Gumbel(Generator):
     """ψ(t) = exp(−t^(1/θ))."""
 
     def log_inverse(self, log_u: FloatArray) -> FloatArray:
-        return self.theta * np.log(-log_u)
+        return np.asarray(self.theta * np.log(-log_u))
 
     def log_value(self, log_t: FloatArray) -> FloatArray:
-        return -np.exp(log_t / self.theta)
+        return np.asarray(-np.exp(log_t / self.theta))
 
     def _terms(self, order: int, log_s: FloatArray) -> tuple[FloatArray, FloatArray]:
         rates = order - np.arange(1, order + 1) / self.theta
@@ -196,7 +196,7 @@ class Frank(Generator):
         return np.asarray(pole + _decay(*self._terms(order, log_y), np.exp(log_t)))
 
     def _ceiling(self, order: int, log_s: FloatArray, hazard: FloatArray) -> FloatArray:
-        return np.log(hazard)
+        return np.asarray(np.log(hazard))
 
 
 def log_probability(z: FloatArray) -> FloatArray:

@@ -12,8 +12,11 @@ from uqlearn.inputs._block_copula import join
 from uqlearn.inputs._copula import Copula
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._distribution import describe
+from uqlearn.inputs._fit_marginal import Chooser
+from uqlearn.inputs._fit_table import FitReport, fit_table
 from uqlearn.inputs._law import Law
 from uqlearn.inputs._salib import salib_groups, salib_marginals
+from uqlearn.inputs._table import read_table
 
 
 class Inputs:
@@ -41,6 +44,8 @@ class Inputs:
     copula : Copula or None
     groups : dict or None
         The input names of each group, where `from_salib` read groups.
+    report : FitReport or None
+        The data and the reasons for each law, where the inputs come from `fit`.
 
     Examples
     --------
@@ -51,6 +56,7 @@ class Inputs:
     """
 
     groups: dict[str, list[str]] | None = None
+    report: FitReport | None = None
 
     def __init__(self, marginals: Mapping[str, Any] | Sequence[Any], copula: Copula | None = None) -> None:
         self._named = isinstance(marginals, Mapping)
@@ -88,6 +94,53 @@ class Inputs:
         """
         inputs = cls(salib_marginals(problem_dict))
         inputs.groups = salib_groups(problem_dict, inputs.names)
+        return inputs
+
+    @classmethod
+    def fit(
+        cls,
+        data: Any,
+        *,
+        families: Any = "auto",
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        copula: str = "auto",
+        method: str = "likelihood",
+        criterion: str = "bic",
+        random_state: RandomStateLike = 0,
+    ) -> Self:
+        """Choose marginals and a copula for a table of measurements; print `report` to see why.
+
+        Parameters
+        ----------
+        data : data frame, dict of columns, or array of shape (n, d)
+            Missing values are skipped, and numbers stored as text are read. Text and dates are left out with
+            a warning. A constant column becomes a constant input.
+        families : as for `fit_marginal`, or a dict of them by column
+        bounds : dict, optional
+            The (low, high) limits that are known for some columns, with None for an open side.
+        copula : str
+            "auto" finds the groups of dependent columns, and a family for each. Otherwise "independent", or
+            one family for all columns: "gaussian", "student", "clayton", "gumbel", "frank",
+            "survival_clayton", "survival_gumbel", "bernstein" or "vine".
+        method : {"likelihood", "moments"}
+            How marginals are fitted. Copulas are fitted from ranks.
+        criterion : {"bic", "aic"}
+        random_state : int, Generator, RandomState or None
+            For the simulations behind the tests.
+
+        Examples
+        --------
+        >>> from uqlearn import ClaytonCopula
+        >>> truth = Inputs({"load": stats.gumbel_r(), "life": stats.expon()}, ClaytonCopula(2))
+        >>> report = Inputs.fit(truth.sample(500, random_state=0)).report
+        >>> [fit.family for fit in report.marginals.values()], report.blocks[0].family
+        (['gumbel', 'exponential'], 'clayton')
+        """
+        chooser, table = Chooser(method, criterion, as_generator(random_state)), read_table(data)
+        report, dependence = fit_table(table, families, bounds, copula, chooser)
+        laws = {name: fit.distribution for name, fit in report.marginals.items()}
+        inputs = cls(laws if table.named else list(laws.values()), dependence)
+        inputs.report = report
         return inputs
 
     @property

@@ -85,6 +85,11 @@ class Law:
     def _median(self) -> float:
         return float(self.frozen.ppf(0.5))
 
+    @cached_property
+    def _support(self) -> tuple[float, float]:
+        low, high = self.frozen.support()
+        return float(low), float(high)
+
     def logpdf(self, x: FloatArray) -> FloatArray:
         """Return the log density, or the log mass of a discrete law."""
         if self.steps:
@@ -109,7 +114,8 @@ class Law:
                 far = side * z > _VERIFIED_SCORE
                 if far.any():
                     x[far] = self._verify(x[far], tail[far], side)
-        return x
+        # Rounding can put a quantile just past a bound, where the model may not be defined.
+        return np.clip(x, *self._support, out=x)
 
     def to_score(self, x: FloatArray) -> FloatArray:
         """Return the normal scores of x; a discrete value maps to the middle of its step."""
@@ -138,7 +144,7 @@ class Law:
             # Where the tail probability is as inexact as 1 - cdf, the law's own quantile may be the better.
             exact = beyond(found) > 0 if self.discrete else np.abs(beyond(found) / tail[wrong] - 1) < 1e-2
             x[wrong] = np.where(exact | ~np.isfinite(x[wrong]), found, x[wrong])
-            bound = float(self.frozen.support()[side > 0])
+            bound = self._support[side > 0]
             if not np.all(exact | (np.abs(x[wrong] - bound) < 1e-6 * np.abs(x[wrong] - self._median))):
                 self._warn()
         return x

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from uqlearn._checks import check_choice, check_finite, check_positive
-from uqlearn.inputs._distribution import Truncated
+from uqlearn.inputs._distribution import Truncated, check_interval
+from uqlearn.inputs._maximum_entropy import maximum_entropy
 
 _GUMBEL_STD = math.pi / math.sqrt(6)
 
@@ -109,6 +110,7 @@ _FAMILIES: dict[str, list[Callable[..., Any]]] = {
     "beta": [_beta],
     "logistic": _symmetric(stats.logistic, math.pi / 3**0.5),
     "laplace": _symmetric(stats.laplace, 2**0.5),
+    "maximum_entropy": [maximum_entropy],
 }
 
 
@@ -118,6 +120,8 @@ def marginal(
     mean: float | None = None,
     std: float | None = None,
     cov: float | None = None,
+    skewness: float | None = None,
+    kurtosis: float | None = None,
     mode: float | None = None,
     scale: float | None = None,
     low: float | None = None,
@@ -132,9 +136,12 @@ def marginal(
     ----------
     family : str
         "normal", "lognormal", "uniform", "loguniform", "triangular", "gumbel" (of maxima), "gumbel_min",
-        "weibull", "frechet", "gamma", "exponential", "beta", "logistic" or "laplace".
+        "weibull", "frechet", "gamma", "exponential", "beta", "logistic" or "laplace"; or
+        "maximum_entropy", the law that assumes nothing beyond the bounds and moments given.
     mean, std, cov : float
         The mean, with the standard deviation or the coefficient of variation std / |mean|.
+    skewness, kurtosis : float
+        For "maximum_entropy" only. A normal law has 0 and 3.
     mode, scale : float
         The most likely value, and the scale of a Gumbel, logistic or Laplace law.
     low, high : float
@@ -145,7 +152,7 @@ def marginal(
     Returns
     -------
     distribution
-        A frozen scipy distribution or, when truncated, an object with the same methods.
+        A frozen scipy distribution or, where scipy has none, an object with the same methods.
 
     Examples
     --------
@@ -154,10 +161,11 @@ def marginal(
     """
     check_choice("family", family, _FAMILIES)
     keywords = {"mean": mean, "std": std, "cov": cov, "mode": mode, "scale": scale, "low": low, "high": high}
+    keywords |= {"skewness": skewness, "kurtosis": kurtosis}
     try:
         given = _check_keywords({key: value for key, value in keywords.items() if value is not None})
         law = _build(family, given)
-        return law if truncate is None else Truncated(law, *_check_cuts(truncate))
+        return law if truncate is None else Truncated(law, *check_interval("truncate", truncate))
     except ValueError as error:
         raise ValueError(f"marginal({family!r}): {error}") from None
 
@@ -188,11 +196,3 @@ def _build(family: str, given: dict[str, float]) -> Any:
         f"give {'; or '.join(accepted)}. Got {', '.join(given) or 'nothing'}. "
         "To cut a law at bounds, use truncate=(low, high)."
     )
-
-
-def _check_cuts(truncate: Any) -> tuple[float, float]:
-    try:
-        low, high = truncate
-        return -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise ValueError(f"truncate must be (low, high), None for an uncut side; got {truncate!r}.") from None

@@ -46,7 +46,7 @@ def _shifted(form: Callable[..., Any], *arguments: Any) -> FloatArray:
 def nearer_tail_score(below: Any, above: Any) -> FloatArray:
     """Return the normal score that has these probabilities on its two sides, from the smaller."""
     size = np.minimum(-special.ndtri(np.maximum(np.minimum(below, above), 0)), MAX_SCORE)
-    return np.where(below < above, -size, size)
+    return np.asarray(np.where(below < above, -size, size))
 
 
 class Steps:

@@ -44,7 +44,7 @@ def read_table(data: Any) -> Table:
     if left_out:
         warnings.warn(
             f"These columns are left out: {reasons}. Code them as numbers to keep them, or drop them.",
-            stacklevel=4,
+            stacklevel=3,
         )
     return Table(list(kept), np.column_stack(list(kept.values())), named, left_out)
 
