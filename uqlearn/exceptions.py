@@ -2,7 +2,7 @@
 
 from uqlearn._typing import FloatArray
 
-__all__ = ["ModelError", "ReliabilityWarning", "StoreWarning", "TailAccuracyWarning"]
+__all__ = ["ModelError", "ReliabilityWarning", "StoreError", "StoreWarning", "TailAccuracyWarning"]
 
 
 class ReliabilityWarning(UserWarning):
@@ -30,3 +30,7 @@ class ModelError(RuntimeError):
         super().__init__(message)
         self.X = X
         self.y = y
+
+
+class StoreError(ModelError):
+    """A run store is foreign, damaged or too new, or it cannot be written."""

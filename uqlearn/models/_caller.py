@@ -1,22 +1,44 @@
 """Calling the user's function on a block of points, and reading what it returns."""
 
-import inspect
-import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from uqlearn._checks import check_points
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.exceptions import ModelError
-from uqlearn.models._runs import Runs
+from uqlearn.models._runs import RunFailure, Runs, SetupError
+from uqlearn.models._worker import describe_exception
 
 PER_POINT_REMEDY = "If the function takes one point at a time, pass Model(func, vectorized=False)."
 # A block that raises is cut into this many to find the points to blame; more pieces repeat fewer points.
 _PIECES = 32
+# A function that has never worked, and raises at this many single points, is broken.
+_HOPELESS_POINTS = 64
+# BLAS rounds a row by its place among up to this many, so cuts at multiples of it change no bit.
+_ALIGNMENT = 64
+
+
+def cut(n: int, n_blocks: int) -> list[IntArray]:
+    """Cut n rows into nearly equal blocks, at multiples of the largest power of two that allows it."""
+    n_blocks = min(n_blocks, n)
+    share = n // n_blocks
+    unit = min(_ALIGNMENT, 2 ** max(share.bit_length() - 3, 2)) if share >= 4 else 1
+    return np.split(np.arange(n), np.arange(1, n_blocks) * (n // unit) // n_blocks * unit)
+
+
+@dataclass
+class Tally:
+    """What a block cost, and what it showed of the function."""
+
+    executed: int = 0
+    #: Executions spent on calls that raised for several points at once.
+    wasted: int = 0
+    #: The numbers of points for which the function has returned as many rows. The output of a function of
+    #: one point has a fixed length, so two different sizes prove that it takes batches.
+    sizes: set[int] = field(default_factory=set)
 
 
 @dataclass(frozen=True)
@@ -26,43 +48,98 @@ class Caller:
     func: Callable[..., Any]
     vectorized: bool
     names: tuple[str, ...] | None
+    retries: int = 0
+    #: The `Tally.sizes` of earlier blocks.
+    sizes: frozenset[int] = frozenset()
+    #: Whether outputs are kept for good, and so must wait for proof that the function takes batches.
+    wary: bool = False
 
-    def __call__(self, X: FloatArray) -> tuple[Runs, int]:
-        """Return the runs at X, and how many points were executed to get them."""
-        if not self.vectorized and len(X) > 1:
-            return self._in_pieces(X, len(X))
-        if self.names is None and len(X) == X.shape[1] > 1:
-            # On a square array, a function of one point would return the right shape and wrong values.
-            return self._in_pieces(X, 2)
+    def __call__(self, X: FloatArray) -> tuple[Runs, Tally]:
+        """Run a block, which is a single point unless the function is vectorised."""
+        tally = Tally(sizes=set(self.sizes))
+        runs = self._attempt(X, tally)
+        for _ in range(self.retries):
+            if runs.errors:
+                rows = np.flatnonzero(runs.crashed)
+                runs = Runs.gather(X, [(np.arange(len(X)), runs), (rows, self._attempt(X[rows], tally))])
+        return runs, tally
+
+    def _attempt(self, X: FloatArray, tally: Tally) -> Runs:
+        if not self.vectorized or len(tally.sizes) > 1:
+            return self._run(X, tally)
+        # On a square array, a function of one point would return the right shape and wrong values.
+        doubtful = self.wary or len(X) == X.shape[1]
+        if doubtful and len(X) > 1:
+            first = cut(len(X), 3)[0]
+            runs = self._in_pieces(X, [first, np.arange(len(first), len(X))], tally)
+        else:
+            runs = self._run(X, tally)
+        if runs.width and len(tally.sizes) == 1 and (doubtful or tally.sizes == {1}):
+            self._prove_vectorized(X[~runs.crashed][0], tally)
+        return runs
+
+    def _prove_vectorized(self, point: FloatArray, tally: Tally) -> None:
+        """Run copies of a point that is known to finish, as a batch of a size not yet seen."""
+        copies = np.tile(point, (3 if 2 in tally.sizes else 2, 1))
+        outcome = self._call(copies, tally)
+        if isinstance(outcome, Exception):
+            raise SetupError(
+                f"The model finished at a point, and failed on {len(copies)} copies of it: "
+                f"{_describe(outcome)}. {PER_POINT_REMEDY}"
+            ) from outcome
+
+    def _run(self, X: FloatArray, tally: Tally) -> Runs:
+        outcome = self._call(X, tally)
+        return outcome if isinstance(outcome, Runs) else self._assign_blame(X, outcome, tally)
+
+    def _call(self, X: FloatArray, tally: Tally) -> Runs | Exception:
+        tally.executed += len(X)
         try:
-            returned = self.apply(X)
+            returned = self._apply(X)
+        except SetupError:
+            raise
         except Exception as error:
-            if len(X) == 1:
-                return Runs.of_crash(X, describe_exception(error)), 1
-            runs, executed = self._in_pieces(X, min(len(X), _PIECES))
-            return runs, executed + len(X)
-        return Runs.of_outputs(X, self._as_outputs(returned, len(X))), len(X)
+            return error
+        runs = self._read(returned, X)
+        tally.sizes.add(len(X))
+        if len(X) == 1 and np.ndim(returned):
+            # One row for one point is proof by itself; a bare number could be a sum over the wrong axis.
+            tally.sizes.add(0)
+        return runs
 
-    def apply(self, X: FloatArray) -> Any:
+    def _apply(self, X: FloatArray) -> Any:
         """Call the function on a copy, since it may change its argument."""
         if self.names is None:
             return self.func(X.copy() if self.vectorized else X[0].copy())
         values = X.T.copy() if self.vectorized else X[0].tolist()
         return self.func(**dict(zip(self.names, values, strict=True)))
 
-    def _in_pieces(self, X: FloatArray, n_pieces: int) -> tuple[Runs, int]:
-        parts, executed = zip(*map(self, np.array_split(X, n_pieces)), strict=True)
-        return Runs.join(parts), sum(executed)
+    def _assign_blame(self, X: FloatArray, error: Exception, tally: Tally) -> Runs:
+        """Find the points that made a call raise, by running ever smaller pieces."""
+        if len(X) == 1:
+            return Runs.of_crash(X, _describe(error))
+        tally.wasted += len(X)
+        if not tally.sizes and len(X) > _HOPELESS_POINTS:
+            self._refuse_if_broken(X, error, tally)
+        return self._in_pieces(X, cut(len(X), _PIECES), tally)
 
-    def _as_outputs(self, returned: Any, n: int) -> FloatArray:
-        try:
-            if returned is None or np.iscomplexobj(returned):
-                raise TypeError
-            outputs = np.array(returned, dtype=float)
-        except (TypeError, ValueError):
-            raise ModelError(f"The model must return real numbers, got {returned!r:.200}.") from None
+    def _refuse_if_broken(self, X: FloatArray, error: Exception, tally: Tally) -> None:
+        for row in np.linspace(0, len(X) - 1, _HOPELESS_POINTS).astype(int):
+            tally.wasted += 1
+            if isinstance(self._call(X[[row]], tally), Runs):
+                return
+        raise SetupError(
+            f"The model crashed on {len(X)} points together, and on each of {_HOPELESS_POINTS} of them "
+            f"alone: {_describe(error)}\nNo run has finished, so check the model itself. {PER_POINT_REMEDY}"
+        ) from error
+
+    def _in_pieces(self, X: FloatArray, pieces: list[IntArray], tally: Tally) -> Runs:
+        return Runs.gather(X, [(rows, self._run(X[rows], tally)) for rows in pieces])
+
+    def _read(self, returned: Any, X: FloatArray) -> Runs:
+        outputs, n = _as_numbers(returned), len(X)
         if not self.vectorized or (n == 1 and outputs.ndim == 0):
-            return outputs.reshape(1, -1)
+            return Runs.of_outputs(X, outputs.reshape(1, -1))
         if isinstance(returned, tuple) and outputs.ndim == 2:
             outputs = outputs.T
         if outputs.ndim not in (1, 2) or len(outputs) != n:
@@ -70,66 +147,49 @@ class Caller:
                 f"The model was given {n} points and returned shape {outputs.shape}, not ({n},) or ({n}, m). "
                 f"{PER_POINT_REMEDY} Stack several outputs with numpy.column_stack."
             )
-        return outputs.reshape(n, -1)
+        return Runs.of_outputs(X, outputs.reshape(n, -1))
 
 
-def describe_exception(error: BaseException) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    return f"{type(error).__name__}: {error}{place}"
+class GradientCaller(Caller):
+    """The user's derivatives, flattened to a row per point. A NaN is passed on, and an exception is fatal."""
+
+    def _attempt(self, X: FloatArray, tally: Tally) -> Runs:
+        for _ in range(self.retries + 1):
+            tally.executed += len(X)
+            try:
+                returned = self._apply(X)
+            except Exception as error:
+                cause = error
+            else:
+                return self._read(returned, X)
+        raise SetupError(f"The model's gradient crashed: {_describe(cause)}") from cause
+
+    def _read(self, returned: Any, X: FloatArray) -> Runs:
+        if not self.vectorized:
+            returned = [returned]
+        elif isinstance(returned, tuple):
+            returned = np.stack(np.broadcast_arrays(*returned, X[:, 0])[:-1], axis=-1)
+        gradients = _as_numbers(returned)
+        if gradients.shape[:1] != (len(X),) or (X.shape[1] > 1 and gradients.shape[1:][-1:] != X.shape[1:]):
+            raise ModelError(f"gradient must return shape {X.shape} for these points, got {gradients.shape}.")
+        return Runs(X, gradients.reshape(len(X), -1))
 
 
-def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_name: bool | str) -> bool:
-    """Decide whether the function takes the inputs by name, and refuse one that could not be called."""
+def _as_numbers(returned: Any) -> FloatArray:
     try:
-        signature = inspect.signature(func)
+        if returned is not None and not np.iscomplexobj(returned):
+            if isinstance(returned, np.ma.MaskedArray):
+                returned = np.ma.filled(returned.astype(float), np.nan)
+            numbers = np.array(returned, dtype=float)
+            if numbers.size:
+                return numbers
     except (TypeError, ValueError):
-        return by_name is True
-
-    def accepts(*args: Any, **kwargs: Any) -> bool:
-        try:
-            signature.bind(*args, **kwargs)
-        except TypeError:
-            return False
-        return True
-
-    as_array, as_names = accepts(None), accepts(**dict.fromkeys(names))
-    spelled_out = named and set(names) <= set(signature.parameters)
-    if as_names and (by_name is True or (by_name == "auto" and (spelled_out or not as_array))):
-        return True
-    if as_array and by_name is not True:
-        return False
-    raise ValueError(
-        f"The model's parameters {list(signature.parameters)} do not match the inputs {list(names)} "
-        f"(by_name={by_name!r}). Name them alike, or take a single (n, {len(names)}) array."
-    )
+        pass
+    raise ModelError(f"The model must return real numbers, got {returned!r:.200}.")
 
 
-@dataclass(frozen=True)
-class Predictor:
-    """A fitted regressor as a function of an array whose columns are the inputs."""
-
-    regressor: Any
-    names: tuple[str, ...]
-
-    def __post_init__(self) -> None:
-        columns = getattr(self.regressor, "feature_names_in_", None)
-        if columns is not None and set(columns) != set(self.names):
-            raise ValueError(
-                f"The regressor was fitted on the columns {list(columns)}, but the inputs are "
-                f"{list(self.names)}. Give Inputs a dict with the same names."
-            )
-        n_features = getattr(self.regressor, "n_features_in_", len(self.names))
-        if n_features != len(self.names):
-            raise ValueError(f"The regressor takes {n_features} inputs, but Inputs has {len(self.names)}.")
-
-    def __call__(self, X: FloatArray) -> Any:
-        columns = getattr(self.regressor, "feature_names_in_", None)
-        if columns is None:
-            return self.regressor.predict(X)
-        import pandas as pd
-
-        return self.regressor.predict(pd.DataFrame(X, columns=self.names)[list(columns)])
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, RunFailure) else describe_exception(error)
 
 
 def read_points(X: Any, names: Sequence[str] | None) -> tuple[FloatArray, list[str]]:

@@ -1,30 +1,39 @@
-"""The expensive function, and how its runs are spread over workers."""
+"""The expensive function, with how to call it and where to keep its runs."""
 
+import json
+import os
 import pickle
+import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from contextlib import closing
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
-import joblib
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from tqdm import tqdm
 
-from uqlearn._checks import check_choice
+from uqlearn._checks import check_choice, check_count, check_positive
 from uqlearn._pickling import dumps
-from uqlearn._typing import FloatArray
-from uqlearn.exceptions import ModelError, StoreWarning
-from uqlearn.models._caller import PER_POINT_REMEDY, Caller, Predictor, read_points, takes_names
-from uqlearn.models._runs import Runs
-
-# Seconds that a batch must have taken before a progress bar appears.
-_PROGRESS_DELAY = 2.0
+from uqlearn._typing import FloatArray, IntArray
+from uqlearn.exceptions import StoreWarning
+from uqlearn.models._batch import Batch
+from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, cut, read_points
+from uqlearn.models._conventions import Predictor, takes_names
+from uqlearn.models._database import inspect_file
+from uqlearn.models._dispatch import Dispatcher, Workers
+from uqlearn.models._identity import Identity, fingerprint
+from uqlearn.models._isolation import dismiss_workers
+from uqlearn.models._runs import Runs, as_frame
+from uqlearn.models._store import open_store, stored_inputs
 
 
 class Model:
     """A simulator, with how to call it.
 
-    `Problem` wraps a bare function in a `Model` by itself. Build one to set any of the options below.
+    `Problem` wraps a bare function in a `Model` by itself. Build one to set any of the options below. For an
+    external program use `Command`, and for a server `UMBridgeModel`.
 
     Parameters
     ----------
@@ -37,20 +46,34 @@ class Model:
     gradient : callable, optional
         Called like `func`; returns the derivatives in physical units, (n, d) or (n, m, d).
     n_jobs : int, optional
-        The number of joblib workers; -1 uses every core.
+        The number of worker processes; -1 uses every core. By default `joblib.parallel_config` decides, and
+        its Dask backend sends the runs to a cluster. 1 keeps them here whatever it says.
+    store : path, optional
+        An SQLite file that receives each run as it finishes, and serves it whenever it is asked for again.
+    name, version : str
+        With the inputs' values, the key of a stored run. `name` is by default the function's. Change
+        `version` whenever the model's results change.
+    timeout : float, optional
+        Seconds allowed to one call of `func`, which then runs in a process of its own.
+    retries : int
+        How many more times a crashed run is tried.
     progress : "auto" or bool
-        "auto" shows a bar on a terminal once a batch has taken two seconds.
+        "auto" shows a bar in a terminal or notebook once a batch has taken two seconds.
 
     Attributes
     ----------
     n_calls : int
-        The number of points at which `func` was really executed.
+        The number of points at which `func` was really executed, retries included.
 
     Examples
     --------
     >>> Model(lambda x: x[0] + x[1], vectorized=False)([[1, 2], [3, 4]]).tolist()
     [3.0, 7.0]
     """
+
+    #: Whether `func` only waits for another program, and whether it enforces the timeout itself.
+    _waits: ClassVar[bool] = False
+    _times_itself: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -60,28 +83,41 @@ class Model:
         by_name: bool | str = "auto",
         gradient: Callable[..., Any] | None = None,
         n_jobs: int | None = None,
+        store: str | os.PathLike[str] | None = None,
+        name: str | None = None,
+        version: str = "",
+        timeout: float | None = None,
+        retries: int = 0,
         progress: bool | str = "auto",
     ) -> None:
-        if hasattr(func, "predict"):
-            if hasattr(func, "fit"):
-                check_is_fitted(func)
-        elif not callable(func):
-            raise TypeError(f"The model must be a function or a fitted regressor, got {func!r:.80}.")
-        if gradient is not None and not callable(gradient):
-            raise TypeError(f"gradient must be a function or None, got {gradient!r:.80}.")
-        if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-            raise ValueError(f"n_jobs must be a number of workers, -1 for all cores or None; got {n_jobs!r}.")
+        _check_arguments(func, gradient, n_jobs, name, version)
         self.func = func
         self.vectorized = check_choice("vectorized", vectorized, (True, False))
         self.by_name = check_choice("by_name", by_name, ("auto", True, False))
         self.gradient = gradient
         self.n_jobs = n_jobs
+        self.name = name or getattr(func, "__name__", None)
+        self.version = str(version)
+        self.timeout = None if timeout is None else check_positive("timeout", timeout)
+        self.retries = check_count("retries", retries, minimum=0)
         self.progress = check_choice("progress", progress, ("auto", True, False))
-        self.store: str | None = None
+        self.store = None if store is None else _check_store(store, self.name)
         self.n_calls = 0
+        self._sizes: frozenset[int] = frozenset()
+        self._has_worked = False
+        self._warned: set[str] = set()
+        self._start_afresh()
+        if store is not None:
+            # Reads the source now, before the user can edit the file under a running study.
+            self._source(func)
+
+    def _start_afresh(self) -> None:
+        """Set what belongs to this object in this process, and to no copy of it."""
+        self._owner = ""
+        self._conventions: dict[tuple[Any, ...], tuple[Any, tuple[str, ...] | None]] = {}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({getattr(self.func, '__name__', type(self.func).__name__)})"
+        return f"{type(self).__name__}({self.name or type(self.func).__name__})"
 
     def __sklearn_clone__(self) -> Self:
         # A copy would fork the call counter.
@@ -92,20 +128,52 @@ class Model:
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(pickle.loads(state))
+        self._start_afresh()
 
     def __call__(self, X: Any, names: Sequence[str] | None = None) -> FloatArray:
         """Run the model at physical points: a data frame, or an array with the `names` of its columns."""
         X, names = read_points(X, names)
+        self._check(names, named=True)
         runs = self._run(X, names, named=True)
         if runs.errors:
-            raise runs.error(names, PER_POINT_REMEDY if self.vectorized else "")
+            raise runs.error(names, PER_POINT_REMEDY if self.vectorized and not self._has_worked else "")
         return runs.y
 
-    def _caller(self, func: Any, names: Sequence[str], named: bool) -> Caller:
-        if hasattr(func, "predict"):
-            return Caller(Predictor(func, tuple(names)), vectorized=True, names=None)
-        by_name = takes_names(func, names, named, self.by_name)
-        return Caller(func, self.vectorized, tuple(names) if by_name else None)
+    def runs(self) -> Any:
+        """Return the stored runs of this name and version as a data frame, in the order of their arrival.
+
+        It has a column per input, then `y` (or `y1`, `y2`, ...), then `error`, which is missing for a run
+        that finished and holds the message of one that failed.
+        """
+        return as_frame(list(self._stored("runs")))
+
+    def retry_failed(self) -> int:
+        """Run every failed point in the store again, and return how many of them finished this time."""
+        n_mended = 0
+        for names, stored in self._stored("retry_failed"):
+            self._check(names, named=True)
+            X = stored.X[stored.crashed]
+            runs = self._execute(self._caller(self.func, names, named=True), X, names, replay_failures=False)
+            n_mended += len(X) - len(runs.errors)
+        return n_mended
+
+    def _stored(self, method: str) -> Iterator[tuple[list[str], Runs]]:
+        if self.store is None:
+            raise ValueError(f"{method}() reads the store, and {self!r} has none: pass store='runs.sqlite'.")
+        key = (str(self.name), self.version, self._definition())
+        for inputs in stored_inputs(self.store, *key):
+            identity = Identity(*key, inputs, source="", settings="")
+            with open_store(self.store, identity, identity.names) as store:
+                runs = store.everything()
+            if runs is not None:
+                yield identity.names, runs
+
+    def _definition(self) -> str:
+        """Return what decides the outputs, besides the name, the version and the code."""
+        return ""
+
+    def _source(self, func: Any) -> str:
+        return fingerprint(func)
 
     def _check(self, names: Sequence[str], named: bool) -> None:
         """Refuse, before any run, inputs that this model cannot take."""
@@ -125,40 +193,137 @@ class Model:
 
     def _run(self, X: FloatArray, names: Sequence[str], named: bool) -> Runs:
         """Run every point; a crash is recorded, not raised. `named` says that the user chose the names."""
-        parts = []
-        automatic = self.progress == "auto"
-        with tqdm(
-            total=len(X),
-            unit="run",
-            leave=False,
-            delay=_PROGRESS_DELAY if automatic else 0,
-            disable=None if automatic else not self.progress,
-        ) as bar:
-            for runs, executed in self._dispatch(self._caller(self.func, names, named), X):
-                self.n_calls += executed
-                parts.append(runs)
-                bar.update(len(runs.X))
-        return Runs.join(parts)
-
-    def _dispatch(self, caller: Caller, X: FloatArray) -> Iterator[tuple[Runs, int]]:
-        n_workers = joblib.effective_n_jobs(self.n_jobs)
-        blocks = np.array_split(X, min(n_workers, len(X)) if caller.vectorized else len(X))
-        if n_workers == 1:
-            yield from map(caller, blocks)
-        else:
-            parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
-            yield from parallel(joblib.delayed(caller)(block) for block in blocks)
+        return self._execute(self._caller(self.func, names, named), X, names)
 
     def _gradients(self, X: FloatArray, names: Sequence[str], named: bool) -> FloatArray:
         """Return the user's derivatives as (n, m, d)."""
-        caller = self._caller(self.gradient, names, named)
-        if caller.vectorized:
-            returned = caller.apply(X)
-            if isinstance(returned, tuple):
-                returned = np.stack(np.broadcast_arrays(*returned, X[:, 0])[:-1], axis=-1)
+        runs = self._execute(self._caller(self.gradient, names, named, GradientCaller), X, names)
+        return runs.outputs.reshape(len(X), -1, X.shape[1])
+
+    def _caller(self, func: Any, names: Sequence[str], named: bool, kind: type[Caller] = Caller) -> Caller:
+        if hasattr(func, "predict"):
+            return kind(Predictor(func, tuple(names)), True, None, self.retries, sizes=frozenset({0, 1}))
+        # Reading a signature takes longer than many a call. The entry holds `func`, so its id stays unique.
+        key = (id(func), named, *names)
+        if key not in self._conventions:
+            by_name = takes_names(func, names, named, self.by_name)
+            self._conventions[key] = func, tuple(names) if by_name else None
+        keywords = self._conventions[key][1]
+        return kind(func, self.vectorized, keywords, self.retries, self._sizes, wary=self.store is not None)
+
+    def _execute(
+        self, caller: Caller, X: FloatArray, names: Sequence[str], replay_failures: bool = True
+    ) -> Runs:
+        if not len(X):
+            return Runs(X, np.empty((0, 1)))
+        # Sending a regressor to workers costs more than its predictions, so it is done only on request.
+        workers = Workers.configured(self.n_jobs or (1 if isinstance(caller.func, Predictor) else None))
+        account = _ignore if isinstance(caller, GradientCaller) else self._account
+        single_call = caller.vectorized and workers.backend is None and self.timeout is None
+        if single_call and self.store is None and self.progress is not True:
+            runs, tally = caller(X)
+            account(tally)
+            wasted = tally.wasted
         else:
-            returned = [caller.apply(point[np.newaxis]) for point in X]
-        gradients = np.asarray(returned, dtype=float)
-        if gradients.shape[:1] != (len(X),) or (X.shape[1] > 1 and gradients.shape[1:][-1:] != X.shape[1:]):
-            raise ModelError(f"gradient must return shape {X.shape} for these points, got {gradients.shape}.")
-        return gradients.reshape(len(X), -1, X.shape[1])
+            batch = Batch(X, account, has_worked=self._has_worked)
+            try:
+                runs = self._complete(batch, caller, workers, names, replay_failures)
+            except BaseException as error:
+                batch.attach_finished(error)
+                raise
+            wasted = batch.wasted
+        self._has_worked = self._has_worked or runs.width is not None
+        if wasted and self._has_worked:
+            self._warn_once(
+                f"{self!r} crashed on a whole batch, and finding the points to blame cost {wasted:,} runs "
+                f"on top of the {len(X):,} asked for. Return NaN at a bad point instead of raising, or pass "
+                "vectorized=False.",
+                UserWarning,
+            )
+        return runs
+
+    def _complete(
+        self, batch: Batch, caller: Caller, workers: Workers, names: Sequence[str], replay_failures: bool
+    ) -> Runs:
+        """Take from the store what it has, and run the rest."""
+        if self.store is None:
+            self._dispatch(batch, np.arange(len(batch.X)), caller, workers)
+            return batch.result()
+        with open_store(self.store, self._identity(caller, names), names) as store:
+            if StoreWarning.__name__ not in self._warned and store.has_runs_of_other_code():
+                self._warn_once(
+                    f"The source of {self!r} has changed since {self.store} received runs of its version "
+                    f"{self.version!r}, and those runs are being reused. If the results have changed too, "
+                    "pass a new version=.",
+                    StoreWarning,
+                )
+            missing = batch.replay(store, with_failures=replay_failures)
+            if len(missing):
+                self._dispatch(batch, missing, caller, workers)
+        return batch.result()
+
+    def _dispatch(self, batch: Batch, rows: IntArray, caller: Caller, workers: Workers) -> None:
+        if not self._owner:
+            self._owner = uuid.uuid4().hex
+            weakref.finalize(self, dismiss_workers, self._owner)
+        blocks = (
+            [rows[block] for block in cut(len(rows), workers.count)] if caller.vectorized else rows[:, None]
+        )
+        timeout = None if self._times_itself else self.timeout
+        with closing(batch):
+            batch.show_progress(self.progress, len(rows))
+            Dispatcher(caller, workers, self._owner, timeout, self._waits).run(batch, blocks)
+
+    def _identity(self, caller: Caller, names: Sequence[str]) -> Identity:
+        is_gradient = isinstance(caller, GradientCaller)
+        # A function of an array gives other results when its columns are swapped, so there the order counts.
+        inputs = list(names) if caller.names is None or is_gradient else sorted(names)
+        settings = {"retries": self.retries, "timeout": self.timeout, "vectorized": bool(self.vectorized)}
+        return Identity(
+            name=str(self.name),
+            version=self.version,
+            definition=self._definition() + ("/gradient" if is_gradient else ""),
+            inputs=json.dumps(inputs),
+            source=self._source(caller.func),
+            settings=json.dumps(settings),
+        )
+
+    def _account(self, tally: Tally) -> None:
+        self.n_calls += tally.executed
+        if len(self._sizes) < 2:
+            self._sizes |= tally.sizes
+
+    def _warn_once(self, message: str, category: type[Warning]) -> None:
+        if category.__name__ not in self._warned:
+            warnings.warn(message, category, stacklevel=2)
+            self._warned.add(category.__name__)
+
+
+def _ignore(tally: Tally) -> None:
+    """Gradients are not counted as calls."""
+
+
+def _check_arguments(func: Any, gradient: Any, n_jobs: Any, name: Any, version: Any) -> None:
+    if hasattr(func, "predict"):
+        if hasattr(func, "fit"):
+            check_is_fitted(func)
+    elif not callable(func):
+        raise TypeError(f"The model must be a function or a fitted regressor, got {func!r:.80}.")
+    if gradient is not None and not callable(gradient):
+        raise TypeError(f"gradient must be a function or None, got {gradient!r:.80}.")
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, -1 for all cores or None; got {n_jobs!r}.")
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a string or None, got {name!r:.80}.")
+    if not isinstance(version, str | int):
+        raise TypeError(f"version must be a string such as '2', got {version!r:.80}.")
+
+
+def _check_store(store: Any, name: str | None) -> Path:
+    if not isinstance(store, str | os.PathLike) or store in ("", ":memory:") or Path(store).is_dir():
+        raise ValueError(f"store must be the path of a file, such as 'runs.sqlite'; got {store!r:.200}.")
+    if name in (None, "<lambda>"):
+        raise ValueError("Stored runs are keyed by the model's name, and this one has none: pass name='...'.")
+    path = Path(store).expanduser().resolve()
+    inspect_file(path)
+    return path

@@ -1,16 +1,27 @@
 """The outcome of a batch of model runs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._typing import BoolArray, FloatArray, IntArray
 from uqlearn.exceptions import ModelError
 
 _SHOWN_CRASHES = 3
 _SHOWN_INPUTS = 10
+
+
+class RunFailure(Exception):
+    """One run failed, for a reason that the message gives in full."""
+
+
+class SetupError(ModelError):
+    """No point is to blame, so the study stops and nothing is counted or stored as a crash."""
+
+    #: Read by worker processes, which do not import this package.
+    stops_the_study = True
 
 
 @dataclass(frozen=True)
@@ -45,21 +56,37 @@ class Runs:
         errors = {int(row): f"returned {outputs[row].squeeze()}" for row in np.flatnonzero(~finite)}
         return cls(X, np.where(finite[:, np.newaxis], outputs, np.nan), errors)
 
+    @property
+    def width(self) -> int | None:
+        """The number of outputs, which only a finished run shows."""
+        return self.outputs.shape[1] if len(self.errors) < len(self.X) else None
+
+    @classmethod
+    def gather(cls, X: FloatArray, parts: Sequence[tuple[IntArray, Self]]) -> Self:
+        """Put each part at its rows of X; a later part replaces an earlier one."""
+        outputs = np.full((len(X), common_width(part.width for _, part in parts) or 1), np.nan)
+        errors: dict[int, str] = {}
+        for rows, part in parts:
+            if part.width:
+                outputs[rows] = part.outputs
+            if errors:
+                for row in rows.tolist():
+                    errors.pop(row, None)
+            errors.update({int(rows[row]): message for row, message in part.errors.items()})
+        return cls(X, outputs, errors)
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """Put the parts one after another."""
         if len(parts) == 1:
             return parts[0]
-        widths = {part.outputs.shape[1] for part in parts if len(part.errors) < len(part.X)} or {1}
-        if len(widths) > 1:
-            raise ModelError(f"The model must return as many outputs at every point, got {sorted(widths)}.")
         X = np.concatenate([part.X for part in parts])
-        outputs, errors, start = np.full((len(X), widths.pop()), np.nan), {}, 0
-        for part in parts:
-            if len(part.errors) < len(part.X):
-                outputs[start : start + len(part.X)] = part.outputs
-            errors.update({start + row: message for row, message in part.errors.items()})
-            start += len(part.X)
-        return cls(X, outputs, errors)
+        rows = np.split(np.arange(len(X)), np.cumsum([len(part.X) for part in parts])[:-1])
+        return cls.gather(X, list(zip(rows, parts, strict=True)))
+
+    def take(self, rows: IntArray) -> Self:
+        crashed = np.flatnonzero(self.crashed[rows]).tolist()
+        return type(self)(self.X[rows], self.outputs[rows], {row: self.errors[rows[row]] for row in crashed})
 
     def error(self, names: Sequence[str], remedy: str) -> ModelError:
         """Return the error that reports the crashed runs and carries the finished ones."""
@@ -70,3 +97,29 @@ class Runs:
             lines.append(f"  {', '.join(values[:_SHOWN_INPUTS])}{more}: {self.errors[row]}")
         finished = ~self.crashed
         return ModelError("\n".join([*lines, remedy]), self.X[finished], self.y[finished])
+
+
+def common_width(widths: Iterable[int | None]) -> int | None:
+    """Return the number of outputs on which all the finished runs agree."""
+    known = {width for width in widths if width is not None}
+    if len(known) > 1:
+        raise ModelError(f"The model must return as many outputs at every point, got {sorted(known)}.")
+    return known.pop() if known else None
+
+
+def as_frame(tables: Sequence[tuple[Sequence[str], Runs]]) -> Any:
+    """Return runs as one data frame. A column whose label an input has taken gets a trailing underscore."""
+    import pandas as pd
+
+    frames = []
+    for names, runs in tables:
+        width = runs.outputs.shape[1]
+        labels = ["y"] if width == 1 else [f"y{position + 1}" for position in range(width)]
+        errors = pd.Series(runs.errors, dtype="string").reindex(range(len(runs.X)))
+        columns: dict[str, Any] = dict(zip(names, runs.X.T, strict=True))
+        for label, values in zip([*labels, "error"], [*runs.outputs.T, errors], strict=True):
+            while label in columns:
+                label += "_"
+            columns[label] = values
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["y", "error"])

@@ -1,0 +1,91 @@
+import os
+import signal
+import time
+
+import joblib
+import numpy as np
+import pytest
+from scipy import stats
+
+import uqlearn as uq
+from tests.models.helpers import beam, is_gone, noted_pids, points, posix_only, script, wait_until
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    import dask
+
+    with (
+        # The first death is blamed on the running task, where by default it takes four.
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=100,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
+@pytest.mark.parametrize("vectorized", [True, False])
+def test_results_are_identical_on_one_worker_two_and_a_cluster(vectorized, client, tmp_path):
+    weights = np.linspace(0.1, 1, 9)
+
+    def study(**options):
+        model = uq.Model(lambda X: X @ weights, vectorized=vectorized, name="plane", **options)
+        problem = uq.Problem(model, uq.Inputs.standard_normal(9), above=2)
+        return uq.CrossEntropy(budget=400, random_state=0).fit(problem).estimate(), model.n_calls
+
+    with joblib.parallel_config(backend="dask"):
+        on_cluster = study(store=tmp_path / "runs.sqlite")
+    assert on_cluster == study() == study(n_jobs=2)
+    assert study(store=tmp_path / "runs.sqlite") == (on_cluster[0], 0)
+    assert on_cluster[0].value == pytest.approx(stats.norm.sf(2 / np.linalg.norm(weights)), rel=0.5)
+
+
+def test_runs_go_to_the_cluster_unless_told_to_stay(client):
+    with joblib.parallel_config(backend="dask"):
+        there, here = (
+            uq.Model(lambda x: os.getpid(), vectorized=False, n_jobs=n)(points(6)) for n in (None, 1)
+        )
+        deflections = beam()({"load": [3, 6], "length": [1, 1]})
+    assert set(there) <= set(client.run(os.getpid).values())
+    assert set(here) == {os.getpid()}
+    assert deflections == pytest.approx([1, 2])
+
+
+def test_a_fault_of_the_model_reaches_the_driver(client):
+    with joblib.parallel_config(backend="dask"), pytest.raises(uq.ModelError, match="could not be started"):
+        uq.Command(["no-such-solver", "{{x}}"])({"x": [1, 2, 3]})
+
+
+def test_an_interruption_ends_the_programs_on_the_workers(client, tmp_path, monkeypatch):
+    def interrupt(batch, *outcome):
+        wait_until(lambda: noted_pids(tmp_path))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("uqlearn.models._batch.Batch.deliver", interrupt)
+    code = "import os, sys, time\nif {{x}}: open(f'{sys.argv[1]}/{os.getpid()}.pid', 'w'); time.sleep(600)\nprint(0)"
+    with joblib.parallel_config(backend="dask"), pytest.raises(KeyboardInterrupt):
+        script(code, tmp_path)({"x": [0, 1]})
+    assert all(map(is_gone, noted_pids(tmp_path)))
+
+
+@posix_only
+def test_a_killed_worker_loses_no_finished_run(client, tmp_path):
+    def solver(x):
+        time.sleep(0.02)
+        if x == 5:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x
+
+    model = uq.Model(solver, vectorized=False, store=tmp_path / "runs.sqlite")
+    with joblib.parallel_config(backend="dask"), pytest.raises(uq.ModelError, match=r"x=5: .*died"):
+        model({"x": range(12)})
+    assert sorted(model.runs().y.dropna()) == [x for x in range(12) if x != 5]

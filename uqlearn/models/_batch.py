@@ -1,0 +1,112 @@
+"""Collecting the runs of one batch as they arrive: into the store, the progress bar and the result."""
+
+import sys
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from uqlearn._typing import FloatArray, IntArray
+from uqlearn.exceptions import ModelError
+from uqlearn.models._caller import Tally
+from uqlearn.models._runs import Runs, common_width
+from uqlearn.models._store import Store
+
+# Seconds that a batch must have taken before a progress bar appears.
+_PROGRESS_DELAY = 2.0
+# When this many runs have crashed and none has finished, the user hears of it before the batch ends.
+_ALARMING_CRASHES = 16
+_REPLAYED = "[stored; retry_failed() runs it again] "
+
+
+class Batch:
+    """The runs of X so far. `deliver` may be called from any thread."""
+
+    def __init__(self, X: FloatArray, account: Callable[[Tally], None], *, has_worked: bool) -> None:
+        self.X = X
+        self.wasted = 0
+        self._account = account
+        self._store: Store | None = None
+        self._originals: IntArray | None = None
+        self._parts: list[tuple[IntArray, Runs]] = []
+        self._width: int | None = None
+        self._has_worked = has_worked
+        self._n_crashed = 0
+        self._bar: Any = None
+        self._lock = threading.Lock()
+
+    def show_progress(self, progress: bool | str, n_missing: int) -> None:
+        automatic = progress == "auto"
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if progress and (watched or not automatic):
+            self._bar = tqdm(
+                total=len(self.X),
+                initial=len(self.X) - n_missing,
+                unit="run",
+                leave=False,
+                delay=_PROGRESS_DELAY if automatic else 0,
+            )
+
+    def replay(self, store: Store, *, with_failures: bool) -> IntArray:
+        """Take what the store has, and return the rows left to run, a repeated point only once."""
+        self._originals, known, runs = store.look_up(self.X, with_failures=with_failures)
+        missing = self._originals == np.arange(len(self.X))
+        if runs is not None:
+            errors = {row: _REPLAYED + message for row, message in runs.errors.items()}
+            self._place(known, Runs(runs.X, runs.outputs, errors))
+            missing[known] = False
+        if missing.any():
+            store.prepare_to_write()
+            self._store = store
+        return np.flatnonzero(missing)
+
+    def _place(self, rows: IntArray, runs: Runs) -> None:
+        self._width = common_width([self._width, runs.width])
+        self._parts.append((rows, runs))
+
+    def deliver(self, rows: IntArray, runs: Runs, tally: Tally) -> None:
+        with self._lock:
+            self._account(tally)
+            self.wasted += tally.wasted
+            self._place(rows, runs)
+            if self._store is not None:
+                self._store.save(runs)
+            if runs.errors:
+                self._note_crashes(runs)
+            if self._bar is not None:
+                self._bar.update(len(rows))
+
+    def _note_crashes(self, runs: Runs) -> None:
+        self._n_crashed += len(runs.errors)
+        if self._bar is not None:
+            self._bar.set_postfix(crashed=self._n_crashed, refresh=False)
+        if self._n_crashed == _ALARMING_CRASHES < len(self.X) and not (self._width or self._has_worked):
+            warnings.warn(
+                f"The first {self._n_crashed} runs have all crashed. If that is not expected, stop the study "
+                f"and check the model. The last: {next(iter(runs.errors.values()))}",
+                stacklevel=1,
+            )
+
+    def close(self) -> None:
+        """Let go of the store and the bar; a thread that finishes after an interruption reaches neither."""
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+            self._store = self._bar = None
+
+    def result(self) -> Runs:
+        runs = Runs.gather(self.X, self._parts)
+        return runs if self._originals is None else runs.take(self._originals)
+
+    def attach_finished(self, error: BaseException) -> None:
+        """Put the finished runs on the exception that ends the batch, as its `X` and `y`."""
+        parts = list(self._parts)
+        finished = np.zeros(len(self.X), dtype=bool)
+        for rows, runs in parts:
+            finished[rows] = ~runs.crashed
+        if finished.any() and isinstance(error, ModelError | KeyboardInterrupt):
+            vars(error).update(X=self.X[finished], y=Runs.gather(self.X, parts).y[finished])
+            error.add_note(f"This exception's X and y hold the {finished.sum()} finished runs of the batch.")

@@ -1,0 +1,61 @@
+"""How a function or a regressor is matched to the inputs' names."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from uqlearn._typing import FloatArray
+
+
+def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_name: bool | str) -> bool:
+    """Decide whether the function takes the inputs by name, and refuse one that could not be called."""
+    try:
+        signature = inspect.signature(func)
+    except (TypeError, ValueError):
+        return by_name is True
+
+    def accepts(*args: Any, **kwargs: Any) -> bool:
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError:
+            return False
+        return True
+
+    as_array, as_names = accepts(None), accepts(**dict.fromkeys(names))
+    spelled_out = named and set(names) <= set(signature.parameters)
+    if as_names and (by_name is True or (by_name == "auto" and (spelled_out or not as_array))):
+        return True
+    if as_array and by_name is not True:
+        return False
+    raise ValueError(
+        f"The model's parameters {list(signature.parameters)} do not match the inputs {list(names)} "
+        f"(by_name={by_name!r}). Name them alike, or take a single (n, {len(names)}) array."
+    )
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A fitted regressor as a function of an array whose columns are the inputs."""
+
+    regressor: Any
+    names: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        columns = getattr(self.regressor, "feature_names_in_", None)
+        if columns is not None and set(columns) != set(self.names):
+            raise ValueError(
+                f"The regressor was fitted on the columns {list(columns)}, but the inputs are "
+                f"{list(self.names)}. Give Inputs a dict with the same names."
+            )
+        n_features = getattr(self.regressor, "n_features_in_", len(self.names))
+        if n_features != len(self.names):
+            raise ValueError(f"The regressor takes {n_features} inputs, but Inputs has {len(self.names)}.")
+
+    def __call__(self, X: FloatArray) -> Any:
+        columns = getattr(self.regressor, "feature_names_in_", None)
+        if columns is None:
+            return self.regressor.predict(X)
+        import pandas as pd
+
+        return self.regressor.predict(pd.DataFrame(X, columns=self.names)[list(columns)])

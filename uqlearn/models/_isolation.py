@@ -1,0 +1,158 @@
+"""Calling a Python function in another process, so that a hang or a crash costs one run.
+
+joblib's own process pool cannot do this: it has no timeout for one task, and the death of one worker fails
+every task under way.
+"""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Self
+
+import cloudpickle
+import joblib
+
+from uqlearn._pickling import dumps
+from uqlearn.models import _worker
+from uqlearn.models._processes import Child, describe_exit
+from uqlearn.models._runs import RunFailure, SetupError
+
+# Seconds after which an idle worker is ended, the next time that any is asked for.
+_IDLE_LIFE = 300
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+class Worker:
+    """One Python process, kept between calls since starting it takes longer than many a run."""
+
+    def __init__(self, owner: str, n_threads: int) -> None:
+        self.owner, self.parent = owner, os.getpid()
+        self.loaded: tuple[Any, ...] | None = None
+        self.last_used = time.monotonic()
+        environment = {**dict.fromkeys(_THREAD_VARIABLES, str(n_threads)), **os.environ}
+        environment["PYTHONPATH"] = os.pathsep.join(map(str, sys.path))
+        args = [sys.executable, "-P", "-u", _worker.__file__]
+        try:
+            self.child = Child(args, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+        except OSError as error:
+            raise SetupError(f"A worker process could not be started: {error}. Lower n_jobs.") from error
+
+    def ask(self, action: str, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None) -> Any:
+        process = self.child.process
+        assert process.stdin is not None and process.stdout is not None
+        with self.child.working(timeout):
+            try:
+                _worker.send(process.stdin, (action, args, kwargs))
+                status, value = _worker.receive(process.stdout)
+            except (EOFError, BrokenPipeError):
+                # The pipes close a moment before the exit code is known.
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(1)
+                self.child.end()
+                status, value = "raised", f"the worker process died, {describe_exit(process.returncode)}"
+        self.last_used = time.monotonic()
+        if status != "returned":
+            raise RunFailure(value) if status == "raised" else SetupError(value)
+        return value
+
+    def close(self) -> None:
+        self.child.end()
+        with suppress(OSError):
+            self.child.process.__exit__(None, None, None)
+
+
+_idle: list[Worker] = []
+# Re-entrant, since the garbage collector may dismiss a model's workers at any moment.
+_idle_lock = threading.RLock()
+
+
+def _take_idle(wanted: Callable[[Worker], bool], at_most: int | None = None) -> list[Worker]:
+    with _idle_lock:
+        # After a fork, the list holds workers that answer to the parent.
+        taken = [worker for worker in _idle[::-1] if worker.parent == os.getpid() and wanted(worker)][
+            :at_most
+        ]
+        _idle[:] = [worker for worker in _idle if worker not in taken]
+    return taken
+
+
+def dismiss_workers(owner: str) -> None:
+    """End the idle workers of a model."""
+    for worker in _take_idle(lambda worker: worker.owner == owner):
+        worker.close()
+
+
+@dataclass(frozen=True)
+class Isolated:
+    """A function whose every call is made in a worker process that belongs to one model."""
+
+    pickled: bytes
+    owner: str
+    timeout: float | None
+    n_workers: int
+
+    @classmethod
+    def of(cls, func: Callable[..., Any], owner: str, timeout: float | None, n_workers: int) -> Self:
+        return cls(pack(func, func), owner, timeout, n_workers)
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        worker = self._hire()
+        try:
+            self._load(worker)
+            return worker.ask("call", args, kwargs, self.timeout)
+        finally:
+            if worker.child.alive:
+                with _idle_lock:
+                    _idle.append(worker)
+            else:
+                worker.close()
+
+    def _hire(self) -> Worker:
+        oldest = time.monotonic() - _IDLE_LIFE
+        for worker in _take_idle(lambda worker: worker.last_used < oldest or not worker.child.alive):
+            worker.close()
+        idle = _take_idle(lambda worker: worker.owner == self.owner, at_most=1)
+        return idle[0] if idle else Worker(self.owner, max(1, joblib.cpu_count() // self.n_workers))
+
+    def _load(self, worker: Worker) -> None:
+        """Send the function unless the worker has it. Imports do not count against the timeout."""
+        state = (self.pickled, os.getcwd(), list(sys.path), dict(os.environ))
+        if worker.loaded == state:
+            return
+        try:
+            worker.ask("load", state, {}, None)
+        except RunFailure as failure:
+            raise SetupError(
+                f"A worker process could not load the model: {failure}. Define the function in the script "
+                "itself, or in a module that can be imported."
+            ) from None
+        worker.loaded = state
+
+
+def pack(parcel: object, func: object) -> bytes:
+    """Pickle something that holds the user's function, for another process."""
+    module = sys.modules.get(getattr(func, "__module__", None) or "")
+    by_value = module is not None and module.__name__ != "__main__" and not _importable(module.__name__)
+    try:
+        if by_value:
+            cloudpickle.register_pickle_by_value(module)
+        return dumps(parcel)
+    except Exception as error:
+        raise SetupError(
+            f"timeout and n_jobs send the model to other processes, but it cannot be pickled: {error}. "
+            "Create locks, files and connections inside the function."
+        ) from error
+    finally:
+        if by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _importable(name: str) -> bool:
+    """Whether a fresh interpreter would find a module; it would not find one that was loaded by its path."""
+    package = name.partition(".")[0]
+    return any(finder.find_spec(package, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))

@@ -1,0 +1,134 @@
+"""Child processes that a timeout, Ctrl-C or the death of their parent ends, with all their descendants."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+from uqlearn.models._runs import RunFailure
+
+# Seconds between SIGTERM and SIGKILL, in which a launcher such as mpirun can stop its own processes.
+_GRACE = 1
+# The leader of each child's process group. Its input closes only if we die, even by SIGKILL.
+_GUARD = ["/bin/sh", "-c", f"trap '' TERM; read _; kill -s TERM 0; sleep {_GRACE}; kill -s KILL 0"]
+
+#: The batch that this thread is working for.
+current_batch: ContextVar[str] = ContextVar("current_batch", default="")
+_busy: dict["Child", str] = {}
+_stopped_batches: set[str] = set()
+
+
+class Stopped(BaseException):
+    """The batch was abandoned while this run was under way, so the run did not fail and is not retried."""
+
+
+class Child:
+    """A process in a group of its own, where Ctrl-C cannot reach it and pass for a failed run."""
+
+    def __init__(self, args: Sequence[str], **options: Any) -> None:
+        self._guard: subprocess.Popen[bytes] | None = None
+        self._lock = threading.Lock()
+        self._ended = False
+        if sys.platform == "win32":
+            options["creationflags"] = subprocess.CREATE_NEW_PROCESS_GROUP
+        else:
+            silent = subprocess.DEVNULL
+            self._guard = subprocess.Popen(
+                _GUARD, stdin=subprocess.PIPE, stdout=silent, stderr=silent, process_group=0
+            )
+            options["process_group"] = self._guard.pid
+        try:
+            self.process: subprocess.Popen[bytes] = subprocess.Popen(args, **options)
+        except BaseException:
+            self._kill_group()
+            raise
+
+    @contextmanager
+    def working(self, timeout: float | None) -> Iterator[None]:
+        """Surround a wait for the process, which is ended if it takes too long or the batch is stopped."""
+        expired = threading.Event()
+
+        def expire() -> None:
+            expired.set()
+            self.end()
+
+        timer = threading.Timer(timeout or 0, expire)
+        timer.daemon = True
+        batch = _busy[self] = current_batch.get()
+        try:
+            _raise_if_stopped(batch)
+            if timeout is not None:
+                timer.start()
+            yield
+            _raise_if_stopped(batch)
+        except BaseException:
+            self.end()
+            raise
+        finally:
+            timer.cancel()
+            del _busy[self]
+        if expired.is_set():
+            raise RunFailure(f"timed out after {timeout:g} s")
+
+    @property
+    def alive(self) -> bool:
+        return not self._ended and self.process.poll() is None
+
+    def terminate(self) -> None:
+        """Ask the process and its descendants to stop, without waiting."""
+        if self._guard is not None and not self._ended:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self._guard.pid, signal.SIGTERM)
+
+    def end(self) -> None:
+        """Leave nothing of the process or its descendants."""
+        with self._lock:
+            if self._ended:
+                return
+            try:
+                self._wind_down()
+            finally:
+                self._kill_group()
+                self.process.kill()
+                self.process.wait()
+
+    def _wind_down(self) -> None:
+        if self.process.poll() is not None:
+            return
+        if sys.platform == "win32":
+            subprocess.run(["taskkill", "/F", "/T", "/PID", str(self.process.pid)], capture_output=True)
+        self.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(_GRACE)
+
+    def _kill_group(self) -> None:
+        self._ended = True
+        if self._guard is not None:
+            with suppress(ProcessLookupError, PermissionError), self._guard:
+                os.killpg(self._guard.pid, signal.SIGKILL)
+
+
+def _raise_if_stopped(batch: str) -> None:
+    if batch in _stopped_batches:
+        raise Stopped
+
+
+def stop_batch(batch: str) -> None:
+    """End the processes that are working for a batch, and let it start no more."""
+    _stopped_batches.add(batch)
+    children = [child for child, employer in _busy.copy().items() if employer == batch]
+    for child in children:
+        child.terminate()
+    for child in children:
+        child.end()
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exit code {code}"
+    return f"exit code {code} ({signal.strsignal(-code)})"

@@ -1,0 +1,191 @@
+"""A model behind a UM-Bridge server."""
+
+import json
+import os
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.models._identity import digest
+from uqlearn.models._model import Model
+from uqlearn.models._runs import RunFailure, SetupError
+
+# Seconds before a server that did not answer is asked again.
+_RECONNECT_DELAY = 1.0
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """A served model as a function of one flat point."""
+
+    client: Any
+    config: dict[str, Any]
+    input_sizes: Sequence[int]
+    output_sizes: Sequence[int]
+    retries: int = 0
+    timeout: float | None = None
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        return np.concatenate(self._request(self.client, self._vectors(x)))
+
+    def gradient(self, x: FloatArray) -> FloatArray:
+        """Return the (m, d) Jacobian; the protocol gives one row for one input vector at a time."""
+        vectors, rows = self._vectors(x), []
+        for output, size in enumerate(self.output_sizes):
+            for direction in np.eye(size).tolist():
+                parts = [
+                    self._request(self.client.gradient, output, index, vectors, direction)
+                    for index in range(len(vectors))
+                ]
+                rows.append(np.concatenate(parts))
+        return np.array(rows)
+
+    def _vectors(self, x: FloatArray) -> list[list[float]]:
+        return [part.tolist() for part in np.split(x, np.cumsum(self.input_sizes)[:-1])]
+
+    def _request(self, method: Any, *args: Any) -> Any:
+        import requests
+
+        for attempt in range(int(self.retries) + 1):
+            time.sleep(_RECONNECT_DELAY if attempt else 0)
+            try:
+                return _within(self.timeout, method, *args, self.config)
+            except requests.JSONDecodeError as error:
+                raise RuntimeError(f"the server answered {error.doc.strip()!r:.200}") from None
+            except requests.ConnectionError as error:
+                refusal = error
+        # Counted as crashes, the runs that a dead server refuses would bias the result.
+        raise _unreachable(self.client.url, refusal) from refusal
+
+
+def _within(timeout: float | None, request: Callable[..., Any], *args: Any) -> Any:
+    """Stop waiting for a request after so many seconds. The protocol has no way to cancel it."""
+    if timeout is None:
+        return request(*args)
+    answer: Future[Any] = Future()
+
+    def ask() -> None:
+        try:
+            answer.set_result(request(*args))
+        except Exception as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=ask, daemon=True).start()
+    if not wait([answer], timeout).done:
+        raise RunFailure(f"timed out after {timeout:g} s")
+    return answer.result()
+
+
+class UMBridgeModel(Model):
+    """A model served over the UM-Bridge protocol; needs ``pip install uqlearn[umbridge]``.
+
+    The inputs, in their order, fill the served model's input vectors one after another, and its output
+    vectors are joined likewise. Its gradient is used if it has one.
+
+    Parameters
+    ----------
+    url : str
+        The server, such as ``"http://localhost:4242"``.
+    name : str, optional
+        Which of its models; needed only when it serves several.
+    config : dict, optional
+        Passed with every request, and part of the key of a stored run.
+    n_jobs : int, optional
+        The number of requests under way at once.
+    store, version, timeout, retries, progress
+        As for `Model`.
+
+    References
+    ----------
+    Seelinger et al. (2023), UM-Bridge: Uncertainty quantification and modeling bridge, Journal of Open
+    Source Software 8(83).
+
+    Examples
+    --------
+    >>> model = UMBridgeModel("http://localhost:4242", "forward", config={"level": 2})  # doctest: +SKIP
+    >>> model([[0.5, 1.0]])  # doctest: +SKIP
+    """
+
+    _waits = _times_itself = True
+    func: Endpoint
+
+    def __init__(
+        self,
+        url: str,
+        name: str | None = None,
+        *,
+        config: Mapping[str, Any] | None = None,
+        n_jobs: int | None = None,
+        store: str | os.PathLike[str] | None = None,
+        version: str = "",
+        timeout: float | None = None,
+        retries: int = 0,
+        progress: bool | str = "auto",
+    ) -> None:
+        if not isinstance(url, str) or not url.startswith(("http://", "https://")):
+            raise ValueError(f"url must be an address such as 'http://localhost:4242', got {url!r}.")
+        try:
+            self.config = json.loads(json.dumps(dict(config or {})))
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"config must be a dict of JSON values, got {config!r:.200}.") from error
+        self.url = url.rstrip("/")
+        endpoint = _connect(self.url, name, self.config)
+        endpoint = replace(endpoint, retries=retries, timeout=timeout)
+        super().__init__(
+            endpoint,
+            vectorized=False,
+            by_name=False,
+            gradient=endpoint.gradient if endpoint.client.supports_gradient() else None,
+            n_jobs=n_jobs,
+            store=store,
+            name=endpoint.client.name,
+            version=version,
+            timeout=timeout,
+            retries=retries,
+            progress=progress,
+        )
+
+    def _check(self, names: Sequence[str], named: bool) -> None:
+        sizes = self.func.input_sizes
+        if len(names) != sum(sizes):
+            raise ValueError(
+                f"{self!r} takes {sum(sizes)} inputs, in vectors of {sizes}, but got {len(names)}."
+            )
+
+    def _definition(self) -> str:
+        # Not the address: a cluster serves the same model from another node every day.
+        return digest(self.config, self.func.input_sizes, self.func.output_sizes)
+
+    def _source(self, func: Any) -> str:
+        return "unknown:"
+
+
+def _connect(url: str, name: str | None, config: dict[str, Any]) -> Endpoint:
+    try:
+        import umbridge
+    except ImportError as error:
+        raise ImportError(
+            "UMBridgeModel needs the umbridge package: pip install uqlearn[umbridge]"
+        ) from error
+    try:
+        served = umbridge.supported_models(url)
+        if name is None and len(served) == 1:
+            name = served[0]
+        if name not in served:
+            raise ValueError(f"name must be one of the models that {url} serves, {served}; got {name!r}.")
+        client = umbridge.HTTPModel(url, name)
+        if not client.supports_evaluate():
+            raise ValueError(f"The model {name!r} at {url} does not support evaluation.")
+        return Endpoint(client, config, client.get_input_sizes(config), client.get_output_sizes(config))
+    except (OSError, KeyError) as error:
+        raise _unreachable(url, error) from error
+
+
+def _unreachable(url: str, error: Exception) -> SetupError:
+    return SetupError(f"No UM-Bridge server answers at {url}: check that it is running. ({error!r:.300})")
