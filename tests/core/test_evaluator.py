@@ -43,3 +43,13 @@ def test_the_gradient_passes_through_marginals_copula_constants_and_sign(given, 
     expected = -3 * np.column_stack([a * b / 2 + 2 * correlation * a, 2 * np.sqrt(1 - correlation**2) * a])
     assert evaluator.margin_gradient(U, evaluator.run_standard(U)) == pytest.approx(expected, rel=1e-4)
     assert evaluator.n_calls == 6 * (1 + evaluator.gradient_cost) == (6 if given else 18)
+
+
+def test_the_record_of_runs_is_bounded_even_and_keeps_its_crashes():
+    problem = normal_problem(lambda X: np.where(X[:, 0] % 3, X[:, 0], np.nan), 1, above=0, on_error="safe")
+    evaluator = Evaluator(problem, 50_000)
+    for block in np.array_split(np.arange(50_000.0)[:, np.newaxis], 7):
+        evaluator.run(block)
+    kept = evaluator.kept()
+    assert kept.X[:, 0].tolist() == list(range(0, 50_000, 8))
+    assert np.array_equal(kept.crashed, kept.X[:, 0] % 3 == 0)

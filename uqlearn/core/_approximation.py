@@ -23,6 +23,8 @@ class Approximation:
         The ends of a 95% interval for the true failure probability, as multiples of the surrogate's.
     probability_concerns : tuple of str
         Why a failure probability from this surrogate should not be trusted.
+    surrogate : regressor or None
+        The fitted regressor on physical points, where the swapped model is that and nothing more.
     """
 
     n_calls: int
@@ -32,3 +34,4 @@ class Approximation:
     concerns: tuple[str, ...] = ()
     probability_factors: tuple[float, float] = (1.0, 1.0)
     probability_concerns: tuple[str, ...] = ()
+    surrogate: Any = None

@@ -12,6 +12,9 @@ from uqlearn.models._runs import Runs
 _HOPELESS_CRASHES = 16
 # Step in U for differentiating the input transform, which is smooth and costs no model call.
 _TRANSFORM_STEP = 1e-5
+# The record of runs holds at most so many, and so many numbers (16 MB).
+_KEPT_RUNS = 8192
+_KEPT_VALUES = 2**21
 
 
 class Evaluator:
@@ -23,6 +26,8 @@ class Evaluator:
         self.dim = problem.inputs.standard_dim
         self.n_calls = 0
         self.n_crashed = 0
+        self._kept: list[Runs] = []
+        self._n_seen, self._stride = 0, 1
         self._n_outputs: int | None = None
         self._units: FloatArray | None = None
 
@@ -52,7 +57,22 @@ class Evaluator:
         self.n_crashed += len(runs.errors)
         if len(runs.errors) < len(X):
             self._n_outputs = runs.outputs.shape[1]
-        return self._settle_crashes(runs) if runs.errors else runs
+        if runs.errors:
+            runs = self._settle_crashes(runs)
+        self._keep(runs)
+        return runs
+
+    def kept(self) -> Runs:
+        """Return an evenly thinned record of the runs so far, for analyses that must spend no new call."""
+        return Runs.join(self._kept)
+
+    def _keep(self, runs: Runs) -> None:
+        self._n_seen += len(runs.X)
+        limit = min(_KEPT_RUNS, _KEPT_VALUES // (runs.X.shape[1] + runs.outputs.shape[1]) + 1)
+        while self._n_seen > limit * self._stride:
+            self._stride *= 2
+            self._kept = [_every(self.kept(), 0, 2)] if self._kept else []
+        self._kept.append(_every(runs, (len(runs.X) - self._n_seen) % self._stride, self._stride))
 
     def _settle_crashes(self, runs: Runs) -> Runs:
         problem = self.problem
@@ -136,3 +156,9 @@ class Evaluator:
         return np.stack(
             [np.einsum("nmd,nd->nm", physical, slope(axis)) for axis in np.eye(self.dim)], axis=-1
         )
+
+
+def _every(runs: Runs, start: int, stride: int) -> Runs:
+    """Copy every stride-th run, so that the rest of the batch can be freed."""
+    errors = {row // stride: text for row, text in runs.errors.items() if row % stride == start}
+    return Runs(runs.X[start::stride].copy(), runs.outputs[start::stride].copy(), errors)

@@ -1,7 +1,7 @@
 """The surrogates to choose from, each with the space in which it sees the inputs."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +9,14 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone, is_classifier
 from sklearn.dummy import DummyRegressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 from sklearn.utils import get_tags
 
 from uqlearn._checks import draw_seed
 from uqlearn._typing import FloatArray
 from uqlearn.inputs import Inputs
-from uqlearn.surrogates import Kriging, PolynomialChaos, RidgeSurrogate, StandardNormalTransformer
+from uqlearn.surrogates import Kriging, PolynomialChaos, RidgeSurrogate
 from uqlearn.surrogates._compose import supply_inputs
 
 # Past these sizes kriging costs more to refit than it gains on a sparse polynomial.
@@ -30,14 +31,26 @@ class Candidate:
     """An unfitted regressor or classifier; `standard` says that it is fitted on U rather than X."""
 
     estimator: Any
+    name: str
     standard: bool = False
 
-    @property
-    def name(self) -> str:
-        name = type(self.estimator).__name__
-        if isinstance(self.estimator, LogOutput):
-            name = f"{type(self.estimator.regressor).__name__} of the log"
-        return f"{name} in standard space" if self.standard else name
+    @classmethod
+    def of(cls, estimator: Any, *, standard: bool = False, detail: str = "") -> Self:
+        name = f"{type(estimator).__name__}{detail}{' in standard space' if standard else ''}"
+        return cls(estimator, name, standard)
+
+    def on_log_scale(self) -> Self:
+        return replace(self, estimator=LogOutput(self.estimator), name=f"{self.name}, on a log scale")
+
+    def starting_from(self, fitted: Any) -> Self:
+        """Let kriging start from the lengths of its last fit, which is quicker and steadier."""
+        if (
+            not (isinstance(self.estimator, Kriging) and isinstance(fitted, Kriging))
+            or fitted.length_scale_.ndim > 1
+        ):
+            return self
+        start = {"kernel": fitted.kernel_, "length_scale": fitted.length_scale_}
+        return replace(self, estimator=clone(self.estimator).set_params(**start))
 
     def fit(self, features: FloatArray, target: Any) -> Any:
         if not np.ptp(target.astype(float), axis=0).any():
@@ -47,9 +60,6 @@ class Candidate:
         if target.ndim > 1 and not _takes_several_outputs(estimator):
             estimator = MultiOutputRegressor(estimator)
         return estimator.fit(features, target)
-
-    def in_physical_units(self, fitted: Any, inputs: Inputs, X: FloatArray) -> Any:
-        return make_pipeline(StandardNormalTransformer(inputs).fit(X), fitted) if self.standard else fitted
 
 
 class LogOutput(RegressorMixin, BaseEstimator):
@@ -74,25 +84,29 @@ def _bounded_exp(values: FloatArray) -> FloatArray:
     return np.exp(np.minimum(values, 200))
 
 
+def _with_squares(features: FloatArray) -> FloatArray:
+    return np.hstack([features, features**2])
+
+
 def _takes_several_outputs(estimator: Any) -> bool:
     while isinstance(estimator, Pipeline):
         estimator = estimator[-1]
     return bool(get_tags(estimator).target_tags.multi_output)
 
 
-def _both_spaces(estimator: Any, inputs: Inputs) -> Iterator[Candidate]:
+def _both_spaces(estimator: Any, inputs: Inputs, detail: str = "") -> Iterator[Candidate]:
     """Offer standard space too where it differs, unless the estimator is written for physical units."""
-    yield Candidate(supply_inputs(estimator, inputs))
+    yield Candidate.of(supply_inputs(estimator, inputs), detail=detail)
     params = estimator.get_params()
     expects_physical = any(key.rpartition("__")[2] in ("inputs", "steps") for key in params)
     same = inputs.copula is None and all(law.normal == (0, 1) for law in inputs._laws)
     if not (expects_physical or same or any(law.discrete for law in inputs._laws)):
-        yield Candidate(estimator, standard=True)
+        yield Candidate.of(estimator, standard=True, detail=detail)
 
 
 def boundary_classifier(dim: int) -> Candidate:
     """A nearly hard margin with a wide kernel: labels are exact, and boundaries smooth on the scale of U."""
-    return Candidate(SVC(C=1e5, gamma=1 / (8 * dim + 16)), standard=True)
+    return Candidate.of(SVC(C=1e5, gamma=1 / (8 * dim + 16)), standard=True)
 
 
 def automatic_candidates(inputs: Inputs, outputs: FloatArray, pass_fail: bool) -> list[Candidate]:
@@ -100,14 +114,24 @@ def automatic_candidates(inputs: Inputs, outputs: FloatArray, pass_fail: bool) -
     n, dim = len(outputs), inputs.standard_dim
     if pass_fail:
         return [boundary_classifier(dim)]
-    candidates = [Candidate(PolynomialChaos(inputs))]
-    affine = inputs.copula is None and all(law.normal for law in inputs._laws if law.constant is None)
+    candidates = [Candidate.of(PolynomialChaos(inputs))]
     if dim <= _KRIGING_INPUTS and n <= _KRIGING_POINTS:
-        candidates = [*([Candidate(Kriging())] if affine else _both_spaces(Kriging(), inputs)), *candidates]
+        spaces = list(_both_spaces(Kriging(noise=0), inputs))
+        if inputs.copula is None and all(law.normal or law.constant is not None for law in inputs._laws):
+            # Kriging scales its inputs, so standard space would give the same fit again.
+            spaces = spaces[:1]
+        trended = Candidate.of(Kriging(trend="linear"), detail=" with a trend")
+        candidates = [*spaces, *candidates, *([trended] if n > 3 * inputs.dim else [])]
     else:
-        candidates.append(Candidate(RidgeSurrogate(), standard=not any(law.discrete for law in inputs._laws)))
+        additive = make_pipeline(FunctionTransformer(_with_squares), RidgeSurrogate())
+        continuous = not any(law.discrete for law in inputs._laws)
+        ridges = [
+            Candidate(additive, "RidgeSurrogate with squares", continuous),
+            Candidate.of(RidgeSurrogate()),
+        ]
+        candidates = [*ridges, *candidates]
     if outputs.shape[1] == 1 and 0 < _LOG_RANGE * outputs.min() < outputs.max():
-        candidates += [Candidate(LogOutput(plain.estimator), plain.standard) for plain in candidates]
+        candidates += [candidate.on_log_scale() for candidate in candidates]
     return candidates
 
 
@@ -132,7 +156,13 @@ def given_candidates(surrogate: Any, inputs: Inputs, rng: np.random.Generator) -
             )
     if len(set(map(is_classifier, estimators))) > 1:
         raise ValueError("surrogate mixes regressors and classifiers, whose errors cannot be compared.")
-    return [candidate for given in estimators for candidate in _both_spaces(seeded(given, rng), inputs)]
+    return [
+        candidate
+        for index, given in enumerate(estimators)
+        for candidate in _both_spaces(
+            seeded(given, rng), inputs, f" (surrogate[{index}])" * (len(estimators) > 1)
+        )
+    ]
 
 
 def seeded(estimator: Any, rng: np.random.Generator) -> Any:

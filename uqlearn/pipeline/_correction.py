@@ -6,6 +6,7 @@ truth less belief, has the true probability as its expectation however poor the 
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,17 @@ from scipy import special
 
 from uqlearn._typing import FloatArray
 from uqlearn.core._intervals import binomial_interval, critical_value
+from uqlearn.pipeline._emulator import Emulator
 from uqlearn.pipeline._learner import Learner
-from uqlearn.pipeline._pool import Pool, log_weights
+from uqlearn.pipeline._pool import Pool, learn_proposal, log_weights
+from uqlearn.sampling import Proposal
 
-# Shares of the true runs: doubtful signs, the likely failure region, and the proposal itself as a defence.
-_SHARES = np.array([0.45, 0.4, 0.15])
-# Runs are spread as if the surrogate's error were this much larger than it seems.
+# Shares of the true runs: doubtful signs and likely failures by the surrogate's typical error, the same by
+# its full error, and the proposal itself as a defence.
+_SHARES = np.array([0.25, 0.3, 0.15, 0.15, 0.15])
+# Below this typical share of the error, the learner's proposal is too wide to serve alone.
+_HEAVY_TAILED = 0.6
+# Runs are spread as if the typical error were this much larger than it seems.
 _CAUTION = 1.5
 # The pool's size: large enough to add little variance, within 80 MB.
 _POOL_POINTS = 100_000
@@ -29,31 +35,52 @@ _MAX_HALF_WIDTH = 0.4
 _REMEDY = "Raise the budget, try another surrogate, or run CrossEntropy on the model itself."
 
 
+@dataclass(frozen=True)
+class _EvenMixture:
+    first: Proposal
+    second: Proposal
+
+    def sample(self, n: int, rng: np.random.Generator) -> FloatArray:
+        return np.concatenate([self.first.sample(n // 2, rng), self.second.sample(n - n // 2, rng)])
+
+    def logpdf(self, U: FloatArray) -> FloatArray:
+        return np.asarray(np.logaddexp(self.first.logpdf(U), self.second.logpdf(U)) - math.log(2))
+
+
+def _aims(pool: Pool, score: FloatArray) -> list[FloatArray]:
+    """Return the log chances that minimise the variance, with the control variate and without it."""
+    failing, safe = special.log_ndtr(score), special.log_ndtr(-score)
+    return [pool.log_weights + (failing + safe) / 2, pool.log_weights + failing / 2]
+
+
 class Correction:
     """Importance sampling of the true model, which can be continued."""
 
     def __init__(self, learner: Learner) -> None:
         assert learner.pool is not None
         self.observations, self.rng = learner.observations, learner.rng
-        evaluator = learner.evaluator
+        evaluator, emulator = learner.evaluator, learner.emulator
+        proposal = learner.pool.proposal
+        if emulator.typical_share < _HEAVY_TAILED:
+            proposal = _EvenMixture(proposal, learn_proposal(emulator.sharpened(), evaluator.dim, self.rng))
         size = max(min(_POOL_POINTS, _POOL_VALUES // evaluator.dim), 5 * evaluator.remaining)
-        self.pool = pool = Pool.draw(learner.emulator, learner.pool.proposal, size, self.rng)
-        self.belief: FloatArray = special.ndtr(pool.score)
-        failing, safe = special.log_ndtr(pool.score / _CAUTION), special.log_ndtr(-pool.score / _CAUTION)
-        aims = [pool.log_weights + (failing + safe) / 2, pool.log_weights + failing / 2, np.zeros(size)]
+        self.pool = pool = Pool.draw(emulator, proposal, size, self.rng)
+        sharp_score = pool.score / emulator.typical_share
+        self.belief: FloatArray = special.ndtr(sharp_score)
+        aims = [*_aims(pool, sharp_score / _CAUTION), *_aims(pool, pool.score), np.zeros(size)]
         self.chance: FloatArray = _SHARES @ special.softmax(aims, axis=1)
         self.weights: FloatArray = pool.weights / (size * self.chance)
         self.rows = np.empty(0, dtype=int)
         self.failed = np.empty(0, dtype=bool)
-        self._overlooked = self._weights_of_overlooked_failures(learner)
+        self._overlooked = self._weights_of_overlooked_failures(emulator)
 
-    def _weights_of_overlooked_failures(self, learner: Learner) -> FloatArray:
+    def _weights_of_overlooked_failures(self, emulator: Emulator) -> FloatArray:
         """Weigh the runs known to fail that the surrogate is sure are safe, as if they had been drawn."""
         U = self.observations.U[self.observations.margin >= 0]
         if not len(U):
             return np.empty(0)
-        margin, std = learner.emulator.margin(U)
-        return np.exp(log_weights(self.pool.proposal, U))[margin < -2 * _CAUTION * std] / _SHARES[-1]
+        margin, std = emulator.margin(U)
+        return np.exp(log_weights(self.pool.proposal, U))[margin < -3 * std] / _SHARES[-1]
 
     def run(self, n: int) -> None:
         """Run the true model on n more points."""

@@ -5,17 +5,19 @@ import math
 import numpy as np
 from scipy import special
 from scipy.spatial import distance
+from sklearn.cluster import KMeans
 
+from uqlearn._checks import draw_seed
 from uqlearn._typing import FloatArray
 from uqlearn.inputs._designs import unit_design
 from uqlearn.pipeline._pool import Pool
 
 # The share of a batch that looks for unseen failure modes rather than refining the known ones.
 _EXPLORING = 0.2
-# Candidates drawn for each point of a batch: more spreads it out better, onto less probable ground.
-_CANDIDATES = 4
+# Candidates drawn for each point of a batch, which is then the middle of one cluster of them.
+_CANDIDATES = 20
 # At 1 runs would go where the probability is; lower also visits the less likely parts of the boundary.
-_WEIGHT_POWER = 0.5
+_WEIGHT_POWER = 0.6
 _SHELL_POINTS = 500
 # Above this size the maximin search is slow, and gains little.
 _MAXIMIN_POINTS = 1000
@@ -34,13 +36,18 @@ def wide_design(n: int, dim: int, rng: np.random.Generator, *, stretch: float = 
 
 def next_batch(pool: Pool, design: FloatArray, n: int, rng: np.random.Generator) -> FloatArray:
     """Choose n points: most near the surrogate's boundary, a few as far as possible from every run."""
-    n_exploring = int(_EXPLORING * n + rng.random())
-    worth = _WEIGHT_POWER * pool.log_weights + special.log_ndtr(-np.abs(pool.score) / 2) + np.log(pool.std)
+    n_refining = max(1, n - int(_EXPLORING * n + rng.random()))
+    worth = _WEIGHT_POWER * pool.log_weights + special.log_ndtr(-np.abs(pool.score) / 1.5) + np.log(pool.std)
     # The largest of log worth plus Gumbel noise are a draw without replacement, in proportion to worth.
-    drawn = np.argsort(-(worth + rng.gumbel(size=len(worth))))[: _CANDIDATES * n]
-    refining = _farthest(pool.U[drawn], design, n - n_exploring)
+    candidates = pool.U[np.argsort(-(worth + rng.gumbel(size=len(worth))))[: _CANDIDATES * n]]
+    centres = (
+        KMeans(n_refining, n_init=1, max_iter=20, random_state=draw_seed(rng))
+        .fit(candidates)
+        .cluster_centers_
+    )
+    refining = candidates[np.unique(distance.cdist(centres, candidates).argmin(axis=1))]
     shell = _shell(pool.probability, design.shape[1], max(_SHELL_POINTS, n), rng)
-    return np.concatenate([refining, _farthest(shell, np.concatenate([design, refining]), n_exploring)])
+    return np.concatenate([refining, _farthest(shell, np.concatenate([design, refining]), n - len(refining))])
 
 
 def _shell(probability: float, dim: int, n: int, rng: np.random.Generator) -> FloatArray:

@@ -1,12 +1,18 @@
 """The surrogate's belief about failure: a margin and a calibrated deviation at any point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from sklearn.pipeline import make_pipeline
 
 from uqlearn._typing import FloatArray
 from uqlearn.core import Problem
 from uqlearn.pipeline._fits import ClassificationFit, RegressionFit
+from uqlearn.surrogates import StandardNormalTransformer
+
+# The half-width of a 95% interval, in deviations.
+FULL_ERROR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,12 +20,28 @@ class Emulator:
     """A fit of the outputs and, where runs have crashed, a classifier of the crashes.
 
     `calibration` multiplies the fit's own deviation, to match its errors on points that it had not seen.
+    `common_error` bounds, in calibrated deviations, how far the whole boundary can be off to one side.
+    `typical_share` is the median error's part of that deviation: small when a few jumps make up most of it.
     """
 
     problem: Problem
     fit: RegressionFit | ClassificationFit
-    calibration: float = 1.0
-    crashes: ClassificationFit | None = None
+    calibration: float
+    common_error: float
+    typical_share: float
+    crashes: ClassificationFit | None
+
+    def sharpened(self) -> Self:
+        """Return the emulator as it would be without its few largest errors."""
+        return replace(self, calibration=self.calibration * self.typical_share)
+
+    def surrogate(self) -> Any:
+        """Return the fitted estimator, as one that takes physical points."""
+        if not self.fit.candidate.standard:
+            return self.fit.model
+        inputs = self.problem.inputs
+        transformer = StandardNormalTransformer(inputs).fit(inputs.from_standard(self.fit.features))
+        return make_pipeline(transformer, self.fit.model)
 
     def features(self, U: FloatArray) -> FloatArray:
         return U if self.fit.candidate.standard else self.problem.inputs.from_standard(U)

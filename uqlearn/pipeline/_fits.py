@@ -1,6 +1,7 @@
 """One fitted surrogate with its cross-validation, and the choice among several."""
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -23,6 +24,8 @@ Splits = Sequence[tuple[IntArray, IntArray]]
 _ROUND_OFF = 1e-9
 # A probability of exactly 0 or 1, as trees give, counts as this far from it.
 _SUREST = 1e-12
+# A challenger must cut the loss to this share; smaller gains are mostly the luck of the folds.
+_CLEAR_WIN = 0.8
 
 
 class Fit(ABC):
@@ -47,17 +50,22 @@ class Fit(ABC):
     def train(self) -> None:
         self.model = self.candidate.fit(self.features, self.target)
 
-    def cross_validate(self, splits: Splits, *, give_up_at: float = np.inf) -> float:
-        """Predict every fold from the others, and return the loss; stop once it passes `give_up_at`."""
-        loss = 0.0
-        for train, test in splits:
+    def cross_validate(self, splits: Splits, rival: Sequence[float] = ()) -> list[float]:
+        """Predict every fold from the others, and return the loss summed fold by fold.
+
+        The list ends early if this fit has no hope of beating a rival with those sums.
+        """
+        sums: list[float] = []
+        for fold, (train, test) in enumerate(splits):
             model = self.candidate.fit(self.features[train], self.target[train])
             self.fold_models.append(model)
             self.held_out[test], self.held_out_std[test] = self._predict(model, self.features[test])
-            loss += self._loss(test)
-            if not loss < give_up_at:
-                return np.inf
-        return loss
+            loss = sum(sums[-1:]) + self._loss(test)
+            luck = 1 + 8 / math.sqrt((fold + 1) * len(test))
+            if not loss < (_CLEAR_WIN * min(rival[-1], luck * rival[fold]) if rival else np.inf):
+                break
+            sums.append(loss)
+        return sums
 
 
 class RegressionFit(Fit):
@@ -67,6 +75,8 @@ class RegressionFit(Fit):
         """`evaluator` turns outputs into margins; without it, errors count alike everywhere."""
         super().__init__(candidate, U, runs.X, runs.y)
         self.evaluator = evaluator
+        #: An earlier fit whose folds stand in for this one's, between reviews.
+        self.last_checked: RegressionFit | None = None
         spread = runs.y.std(axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
         if evaluator is not None:
@@ -108,12 +118,11 @@ class RegressionFit(Fit):
         mean, std = self._predict(self.model, features)
         if not self.has_std:
             # The folds' disagreement shows where the data are thin; their error is the floor everywhere.
-            others = np.array([self._predict(model, features)[0] for model in self.fold_models])
-            std = np.hypot(std, others.std(axis=0) * self._spread / self._held_out_error())
+            checked = self.last_checked or self
+            others = np.array([self._predict(model, features)[0] for model in checked.fold_models])
+            error = root_mean_square(checked.held_out - checked.target) + _ROUND_OFF * checked._spread
+            std = checked._spread * np.hypot(1, others.std(axis=0) / error)
         return self.as_margin(mean, std)
-
-    def _held_out_error(self) -> Any:
-        return root_mean_square(self.held_out - self.target) + _ROUND_OFF * self._spread
 
 
 class ClassificationFit(Fit):
@@ -143,24 +152,30 @@ class ClassificationFit(Fit):
         return float(grid[likelihood.argmax()])
 
 
+def final_step(model: Any) -> Any:
+    """Return the regressor that makes the predictions of a fitted search or pipeline."""
+    model = getattr(model, "best_estimator_", model)
+    while isinstance(model, Pipeline | LogOutput):
+        model = model.regressor_ if isinstance(model, LogOutput) else model[-1]
+    return model
+
+
 def _std_source(model: Any) -> Any:
     """Return what answers `predict(X, return_std=True)` for this model, or None."""
-    model = last = getattr(model, "best_estimator_", model)
-    while isinstance(last, Pipeline | LogOutput):
-        last = last.regressor if isinstance(last, LogOutput) else last[-1]
+    source, last = getattr(model, "best_estimator_", model), final_step(model)
     # A chaos expansion would run folds of its own for a deviation, inside each of ours.
     if isinstance(last, DummyRegressor | PolynomialChaos):
         return None
-    return model if "return_std" in inspect.signature(last.predict).parameters else None
+    return source if "return_std" in inspect.signature(last.predict).parameters else None
 
 
 def best_of(fits: Sequence[Fit], splits: Splits) -> Fit:
-    """Return the fit with the least held-out loss. One that cannot win skips its remaining folds."""
-    best, least = fits[0], np.inf
+    """Return the first fit, unless a later one clearly beats it. One that cannot win skips its last folds."""
+    best, best_sums = fits[0], list[float]()
     for fit in fits:
-        loss = fit.cross_validate(splits, give_up_at=least)
-        if loss < least:
-            best, least = fit, loss
-    if np.isinf(least):
+        sums = fit.cross_validate(splits, best_sums)
+        if len(sums) == len(splits):
+            best, best_sums = fit, sums
+    if not best_sums:
         raise ValueError(f"The surrogate {best.candidate.name} predicts NaN or infinity. Try another one.")
     return best

@@ -108,13 +108,6 @@ class Learner:
     def swapped(self) -> Problem:
         return swapped_problem(self.emulator, self.check, self.pool, self.evaluator.n_calls)
 
-    def surrogate(self) -> Any:
-        """Return the fitted surrogate, taking physical points."""
-        fit = self.emulator.fit
-        return fit.candidate.in_physical_units(
-            fit.model, self.evaluator.problem.inputs, self.observations.runs.X
-        )
-
     def _precise(self, tolerance: float, n_batches: int) -> bool:
         latest = self.history[1:][-n_batches:]
         return len(latest) == n_batches and all(row.get("doubt", np.inf) < tolerance for row in latest)
@@ -165,4 +158,4 @@ def publishing(learner: Learner, owner: Any) -> Iterator[None]:
         runs = learner.observations.runs
         owner.X_, owner.y_, owner.n_calls_ = runs.X, runs.y, learner.evaluator.n_calls
         owner.history_ = learner.history
-    owner.surrogate_, owner.check_ = learner.surrogate(), learner.check
+    owner.surrogate_, owner.check_ = learner.emulator.surrogate(), learner.check

@@ -7,7 +7,6 @@ import numpy as np
 from uqlearn._checks import check_points
 from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.core._evaluator import Evaluator
-from uqlearn.exceptions import ModelError
 from uqlearn.models._runs import Runs
 
 
@@ -34,11 +33,15 @@ class Observations:
         """Run the true model and keep the result. An error carries every run that has finished."""
         try:
             runs = self.evaluator.run_standard(U)
-        except ModelError as error:
-            if error.X is not None and error.y is not None and len(error.X):
-                U = self.evaluator.problem.inputs.to_standard(error.X)
-                self._append(U, Runs(error.X, error.y.reshape(len(U), -1)))
-            error.X, error.y = self.runs.X[self.finished], self.runs.y[self.finished]
+        except BaseException as error:
+            # The model attaches the finished part of a batch to whatever interrupts it, Ctrl-C included.
+            carried = vars(error)
+            if carried.get("X") is not None and len(carried["X"]):
+                X = carried["X"]
+                self._append(
+                    self.evaluator.problem.inputs.to_standard(X), Runs(X, carried["y"].reshape(len(X), -1))
+                )
+            carried.update(X=self.runs.X[self.finished], y=self.runs.y[self.finished])
             raise
         self._append(U, runs)
         return runs

@@ -13,14 +13,13 @@ from uqlearn._typing import FloatArray
 from uqlearn.core import Problem
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs import Inputs
-from uqlearn.pipeline._emulator import Emulator
+from uqlearn.models import Model
+from uqlearn.pipeline._emulator import FULL_ERROR, Emulator
 from uqlearn.rare import CrossEntropy
 from uqlearn.sampling import Proposal
 from uqlearn.sampling._gaussian import standard_logpdf
 from uqlearn.sampling._loop import draw
 
-# A sign counts as doubtful out to this many deviations, less and less; on average it is two.
-_DOUBT_REACH = 4.0
 _SAMPLER_CALLS = 8000
 
 
@@ -35,7 +34,7 @@ def learn_proposal(emulator: Emulator, dim: int, rng: np.random.Generator) -> Pr
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)
         proposal: Proposal = sampler.fit(
-            Problem(plausible_margin, Inputs.standard_normal(dim), above=0)
+            Problem(Model(plausible_margin, n_jobs=1), Inputs.standard_normal(dim), above=0)
         ).proposal_
     return proposal
 
@@ -53,11 +52,12 @@ class Pool:
     log_weights: FloatArray
     margin: FloatArray
     std: FloatArray
+    common_error: float
 
     @classmethod
     def draw(cls, emulator: Emulator, proposal: Proposal, n: int, rng: np.random.Generator) -> "Pool":
         U = draw(proposal, n, rng, quasi=True)
-        return cls(proposal, U, log_weights(proposal, U), *emulator.margin(U))
+        return cls(proposal, U, log_weights(proposal, U), *emulator.margin(U), emulator.common_error)
 
     @cached_property
     def weights(self) -> FloatArray:
@@ -81,16 +81,23 @@ class Pool:
 
     @cached_property
     def factors(self) -> tuple[float, float]:
-        """Bounds on the true probability over the surrogate's, if every doubtful sign fell the same way.
-
-        Points further than `_DOUBT_REACH` are taken as certain. A few runs cannot rule out failures in the
-        bulk, and a Gaussian tail there would outweigh any rare event.
-        """
+        """Bounds on the true probability over the surrogate's."""
         if not self.probability:
             return 0.0, math.inf
-        doubt = self.weights * np.maximum(0, 1 - np.abs(self.score) / _DOUBT_REACH) / self.probability
+        lost, gained = self._doubtful_mass(self.common_error)
+        # Errors that cancel along the boundary still add failures, since the safe side is the denser one.
+        all_lost, all_gained = self._doubtful_mass(FULL_ERROR)
+        return 1 - lost, 1 + min(all_gained, gained + max(0, all_gained - all_lost) / 4)
+
+    def _doubtful_mass(self, error: float) -> tuple[float, float]:
+        """Return the shares of the probability lost and gained if the boundary is off by so many deviations.
+
+        The doubt fades to nothing at twice that distance. A few runs cannot rule out failures in the bulk,
+        and a Gaussian tail there would outweigh any rare event.
+        """
+        doubt = self.weights * np.maximum(0, 1 - np.abs(self.score) / (2 * error)) / self.probability
         failing = self.margin >= 0
-        return 1 - float(np.mean(doubt * failing)), 1 + float(np.mean(doubt * ~failing))
+        return float(np.mean(doubt * failing)), float(np.mean(doubt * ~failing))
 
     @property
     def doubt(self) -> float:

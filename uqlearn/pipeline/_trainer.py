@@ -1,9 +1,11 @@
 """Refitting the surrogate as runs arrive, and keeping its stated error honest."""
 
+import math
 import warnings
 from typing import Any
 
 import numpy as np
+from scipy import special
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 
@@ -16,15 +18,18 @@ from uqlearn.pipeline._candidates import (
     boundary_classifier,
     given_candidates,
 )
-from uqlearn.pipeline._emulator import Emulator
-from uqlearn.pipeline._fits import ClassificationFit, Fit, RegressionFit, best_of
+from uqlearn.pipeline._emulator import FULL_ERROR, Emulator
+from uqlearn.pipeline._fits import ClassificationFit, Fit, RegressionFit, best_of, final_step
 from uqlearn.pipeline._observations import Observations
+from uqlearn.surrogates import Kriging
 from uqlearn.surrogates._check import MIN_NEAR, folds, near_threshold, root_mean_square
 
 # Forecasts of this many of the latest runs test the deviation: more is steadier, fewer is more current.
 _RECENT_FORECASTS = 30
 # A surrogate's own deviation is never cut by more than this, however small its errors so far.
 _LEAST_CALIBRATION = 0.5
+# However many runs lie on the boundary, a few stretches of it hold most of the probability.
+_MOST_PIECES = 16
 
 
 class Trainer:
@@ -38,8 +43,8 @@ class Trainer:
         self._given = given_candidates(surrogate, self.problem.inputs, rng)
         if not targeted and any(is_classifier(candidate.estimator) for candidate in self._given):
             raise ValueError("A classifier can only stand in for a failure probability: give a regressor.")
-        self._chosen: Candidate | None = None
-        self._held_out_calibration = 1.0
+        self._last: Fit | None = None
+        self._held_out_errors: FloatArray = np.ones(1)
         self._forecast_errors: list[float] = []
         self.reviewed_at = 0
 
@@ -66,7 +71,12 @@ class Trainer:
             # The check reports on the fit; an optimiser's complaint about each of fifty refits does not.
             warnings.simplefilter("ignore", ConvergenceWarning)
             fit = self._fit(review)
-            return Emulator(self.problem, fit, self._calibration(fit), self._crash_classifier())
+            calibration = self._calibration(fit)
+            common_error = self._common_error(fit, calibration)
+            typical_share = self._typical_share(fit, calibration)
+            return Emulator(
+                self.problem, fit, calibration, common_error, typical_share, self._crash_classifier()
+            )
 
     def _fit(self, review: bool) -> Any:
         observations = self.observations
@@ -84,23 +94,24 @@ class Trainer:
             return RegressionFit(candidate, U, runs, evaluator)
 
         candidates = self._given or automatic_candidates(self.problem.inputs, runs.outputs, pass_fail)
-        chosen = [
-            candidate for candidate in candidates if self._chosen and candidate.name == self._chosen.name
-        ]
+        last = self._last
         splits = folds(self.cv, U, runs.y, self.rng)
-        if review or not chosen:
+        if review or last is None or last.candidate.name not in [candidate.name for candidate in candidates]:
+            name = last.candidate.name if last else ""
             # The last winner goes first, so that the others can give up early.
-            fit = best_of([prepare(c) for c in sorted(candidates, key=lambda c: c not in chosen)], splits)
-            self.reviewed_at = len(observations)
-            if fit.candidate not in chosen:
-                self._forecast_errors.clear()
-            self._chosen = fit.candidate
+            fit = best_of([prepare(c) for c in sorted(candidates, key=lambda c: c.name != name)], splits)
             fit.train()
-            return fit
-        fit = prepare(self._chosen if self._chosen in chosen else chosen[0])
-        fit.train()
-        if not (isinstance(fit, RegressionFit) and fit.has_std):
-            fit.cross_validate(splits)
+            self.reviewed_at = len(observations)
+            if fit.candidate.name != name:
+                self._forecast_errors.clear()
+        else:
+            fit = prepare(last.candidate.starting_from(last.model))
+            fit.train()
+            if isinstance(fit, RegressionFit) and isinstance(last, RegressionFit):
+                fit.last_checked = last.last_checked or last
+            else:
+                fit.cross_validate(splits)
+        self._last = fit
         return fit
 
     def _calibration(self, fit: Fit) -> float:
@@ -113,14 +124,30 @@ class Trainer:
             predicted, std = fit.as_margin(fit.held_out, fit.held_out_std)
             errors = (predicted - fit.true_margin) / std
             near = near_threshold(fit.true_margin, predicted, fit.true_margin.std())
-            self._held_out_calibration = float(
-                root_mean_square(errors[near] if near.sum() >= MIN_NEAR else errors)
-            )
+            self._held_out_errors = errors[near] if near.sum() >= MIN_NEAR else errors
+        held_out = float(root_mean_square(self._held_out_errors))
         if not fit.has_std:
             # Older forecasts came from poorer fits, and without a deviation nothing puts them on one scale.
-            return max(self._held_out_calibration, 1e-9)
+            return max(held_out, 1e-9)
         recent = np.array(self._forecast_errors[-_RECENT_FORECASTS:] or [0.0])
-        return max(self._held_out_calibration, float(root_mean_square(recent)), _LEAST_CALIBRATION)
+        return max(held_out, float(root_mean_square(recent)), _LEAST_CALIBRATION)
+
+    def _common_error(self, fit: Fit, calibration: float) -> float:
+        """Bound, in deviations, how far the whole boundary can be off to one side.
+
+        A global fit can be wrong the same way wherever it matters. Kriging returns to the truth at each run,
+        so its errors partly cancel along the boundary: what is left is their mean, and its uncertainty.
+        """
+        if not (self.targeted and isinstance(final_step(fit.model), Kriging)):
+            return FULL_ERROR
+        errors = self._held_out_errors / calibration
+        return min(FULL_ERROR, abs(float(errors.mean())) + 3 / math.sqrt(min(len(errors), _MOST_PIECES)))
+
+    def _typical_share(self, fit: Fit, calibration: float) -> float:
+        if isinstance(fit, ClassificationFit):
+            return 1.0
+        typical = np.median(np.abs(self._held_out_errors)) / special.ndtri(0.75)
+        return float(np.clip(typical / calibration, 0.02, 1))
 
     def _crash_classifier(self) -> ClassificationFit | None:
         U, runs = self.observations.U, self.observations.runs

@@ -56,7 +56,9 @@ def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None
         overall = judge_globally(fit.target, fit.held_out)
     else:
         event = {"above": 0.0}
-    swapped = Problem(Model(emulator, by_name=False), problem.inputs, on_error=problem.on_error, **event)
+    swapped = Problem(
+        Model(emulator, by_name=False, n_jobs=1), problem.inputs, on_error=problem.on_error, **event
+    )
     swapped.approximation = Approximation(
         n_calls=n_calls,
         check=check,
@@ -65,6 +67,9 @@ def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None
         concerns=_concerns(overall),
         probability_factors=(0.0, np.inf) if pool is None else pool.factors,
         probability_concerns=_concerns(check),
+        surrogate=emulator.surrogate()
+        if isinstance(fit, RegressionFit) and emulator.crashes is None
+        else None,
     )
     return swapped
 
