@@ -22,7 +22,7 @@ def messy_frame():
             "depth": [f" {value:.3f}" for value in Z[:, 1]],
             "cracks": pd.array(stats.poisson(2).ppf(stats.norm.cdf(Z[:, 2])).astype(int), dtype="Int64"),
             "coated": np.random.default_rng(1).random(300) < 0.3,
-            "gravity": 9.81,
+            "gravity": [9.81, 9.81 + 2e-15] * 150,
             "remarks": None,
         }
     )
@@ -42,7 +42,7 @@ def test_a_table_as_people_have_it():
     assert "site: left out" in repr(inputs.report)
     np.testing.assert_allclose(inputs.copula.correlation[0, 1:3], 0.6, atol=0.15)
     X = inputs.sample(100, random_state=0)
-    assert (X[:, 2] % 1 == 0).all() and (X[:, 4] == 9.81).all()
+    assert (X[:, 2] % 1 == 0).all() and np.ptp(X[:, 4]) == 0
 
 
 @pytest.mark.parametrize(

@@ -126,17 +126,16 @@ class Chooser:
         fit = self._best(x, [_family(family) for family in wanted], bounds)
         if fit is None:
             raise ValueError(
-                f"none of families={families!r} can give its values, from {x.min():g} to {x.max():g}, and keep "
+                f"none of families={families!r} can give its values, from {x.min():g} to {x.max():g}, "
                 f"within bounds=({bounds.low:g}, {bounds.high:g}). Change one or the other."
             )
         return fit
 
     def _automatic(self, x: FloatArray, bounds: Support) -> MarginalFit:
         distinct, counts = np.unique(x, return_counts=True)
-        whole, repeated = np.all(x == np.round(x)), 2 * len(distinct) <= len(x)
-        if whole and (
-            np.abs(x).max() <= _MAX_LEVELS or (repeated and (len(distinct) <= _MAX_COUNTS or x.min() == 0))
-        ):
+        repeated = 2 * len(distinct) <= len(x)
+        few = x.max() <= _MAX_LEVELS or (repeated and (len(distinct) <= _MAX_COUNTS or x.min() == 0))
+        if few and x.min() >= 0 and np.all(x == np.round(x)):
             return self._counts(x, bounds)
         if repeated and len(distinct) <= _MAX_LEVELS:
             return _empirical(x, f"only {len(distinct)} distinct values")
@@ -152,8 +151,8 @@ class Chooser:
         if not _rejected(fit):
             return fit
         kernel, left_out = _kernel(x, bounds, _verdict(fit))
-        # Less the number of parameters, a log likelihood estimates its own leave-one-out value.
-        return _in_place_of(fit, kernel) if left_out > -fit.candidates[0]["aic"] / 2 else fit
+        # AIC estimates minus twice the leave-one-out log likelihood.
+        return _in_place_of(fit, kernel) if fit.candidates[0]["aic"] + 2 * left_out > _CLEAR_LEAD else fit
 
     def _counts(self, x: FloatArray, bounds: Support) -> MarginalFit:
         fit = self._best(x, [family for family in FAMILIES.values() if family.discrete], bounds)

@@ -33,7 +33,7 @@ def off_the_ends(x: FloatArray, ends: Support, step: float) -> FloatArray:
     if x.min() > ends.low and x.max() < ends.high:
         return x
     room = np.minimum(x - ends.low, ends.high - x)
-    shift = (step or room[room > 0].min(initial=np.ptp(x))) / 4
+    shift = np.maximum((step or room[room > 0].min(initial=np.ptp(x))) / 4, np.spacing(np.abs(x)))
     return np.where(x == ends.low, x + shift, np.where(x == ends.high, x - shift, x))
 
 
@@ -96,7 +96,7 @@ class Candidate:
             )
         else:
             observed = np.histogram(above, levels, weights=counts)[0]
-        return np.array([largest_gap, observed.var() / observed.mean() * len(observed)])
+        return np.array([largest_gap, observed.var() * len(observed) ** 2 / n])
 
     def p_values(self, rng: np.random.Generator) -> tuple[float, float]:
         """Return the p-values of both tests, by refitting samples drawn from the fitted law."""
@@ -109,8 +109,9 @@ class Candidate:
             if not running.any():
                 break
             simulated = self.simulated(rng)
-            if np.isfinite(simulated.parameters).all():
+            distances = simulated._distances() if np.isfinite(simulated.parameters).all() else np.nan
+            if np.isfinite(distances).all():
                 drawn += running
-                worse += running & (simulated._distances() >= observed - 1e-12)
+                worse += running & (distances >= observed - 1e-12)
         ks, chi2 = np.where(worse < _WORSE_SAMPLES, (worse + 1) / (drawn + 1), worse / np.maximum(drawn, 1))
         return float(ks), float(chi2)

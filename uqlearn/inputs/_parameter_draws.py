@@ -156,11 +156,11 @@ def posterior(
     """Sample by importance, from a Student proposal that starts at the spread of the estimator."""
     target = _Posterior(fit, prior)
     refits = np.array([fit.simulated(rng).parameters for _ in range(30)])
-    refits = refits[np.isfinite(refits).all(axis=1)]
     for k, name in enumerate(target.names):
         if name in prior and not np.isfinite(prior[name].logpdf(fit.parameters[k])):
             raise ValueError(f"The prior of {name!r} excludes the estimate {fit.parameters[k]:g}. Widen it.")
     points = target.to_line(refits)
+    points = points[np.isfinite(points).all(axis=1)]
     weights = np.ones(len(points))
 
     def propose(n: int) -> tuple[FloatArray, FloatArray]:
@@ -181,8 +181,8 @@ def posterior(
     points, log_weights = propose(max(2 * n_draws, _ROUND_SIZE))
     if _effective_size(log_weights) < 0.1 * n_draws:
         warnings.warn(
-            f"The posterior's {n_draws} draws are worth only {_effective_size(log_weights):.0f}. Give a prior "
-            "that is informative and agrees with the data, or choose a simpler family.",
+            f"The posterior's {n_draws} draws are worth only {_effective_size(log_weights):.0f}. Give an "
+            "informative prior that agrees with the data, or choose a simpler family.",
             ReliabilityWarning,
             stacklevel=3,
         )

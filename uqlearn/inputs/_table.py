@@ -13,6 +13,8 @@ from uqlearn._typing import FloatArray
 
 # Fewer values than this say nothing about the shape of a law.
 MIN_ROWS = 5
+# A column that varies by less than this share of its size is a constant with rounding errors.
+_ROUNDING = 1e-14
 _MISSING_TEXT = frozenset({"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "none", "null"})
 
 
@@ -98,7 +100,11 @@ def _numbers(name: str, column: Any) -> FloatArray | str:
             f"Column {name!r} has {count} values and needs at least {MIN_ROWS}. Check that each row is a "
             "measurement, or describe this input with marginal(...)."
         )
-    return np.asarray(values) if count else "empty"
+    if not count:
+        return "empty"
+    if np.nanmax(values) - np.nanmin(values) < _ROUNDING * np.nanmax(np.abs(values)):
+        return np.where(np.isnan(values), np.nan, np.nanmedian(values))
+    return np.asarray(values)
 
 
 def _parse(cell: Any) -> float | None:
