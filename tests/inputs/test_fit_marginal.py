@@ -120,6 +120,13 @@ def test_bootstrap_of_a_uniform_end_reaches_beyond_the_data():
     assert low < x.min() - 0.02 < high
 
 
+def test_rounded_uniform_values_still_have_uncertain_ends():
+    fit = uq.fit_marginal(draw(stats.uniform(0, 20), 300).round(), "uniform")
+    for draws in (fit.bootstrap(50, random_state=0), fit.posterior(200, random_state=0)):
+        low, high = draws.intervals()["loc"]
+        assert -1 < low < high < 0.1
+
+
 def test_normal_posterior_and_prediction_are_students():
     x = draw(stats.norm(3, 2), 10)
     draws = uq.fit_marginal(x, "normal").posterior(4000, random_state=0)

@@ -170,7 +170,7 @@ def _mixture_quantile(weights: FloatArray, u: FloatArray) -> FloatArray:
         tolerances={"fatol": 1e-12, "xatol": 1e-13},
     )
     z = np.where(root.success, root.x, bracket[0])
-    return np.where(u > 0, -z, z)
+    return np.asarray(np.where(u > 0, -z, z))
 
 
 def cross_validate(Z: FloatArray) -> tuple[int, float]:

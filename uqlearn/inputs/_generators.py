@@ -163,7 +163,7 @@ class Frank(Generator):
         above = -self.theta * np.expm1(log_u)
         log_excess = _log_expm1(above) - above - _log_expm1(self.theta * np.exp(log_u))
         exact = np.log(_log1p_exp(np.maximum(log_excess, _LOG_NEGLIGIBLE)))
-        return np.where(log_excess < _LOG_NEGLIGIBLE, log_excess, exact)
+        return np.asarray(np.where(log_excess < _LOG_NEGLIGIBLE, log_excess, exact))
 
     def _log_one_minus_exp(self, log_t: FloatArray) -> FloatArray:
         exact = np.log(-np.expm1(-np.exp(np.maximum(log_t, _LOG_NEGLIGIBLE))))
@@ -179,7 +179,8 @@ class Frank(Generator):
         log_y, log_rest = self._log_y_and_rest(log_t)
         below = _log1p_exp(log_y - log_rest) / self.theta
         above = _log1p_exp(_log_expm1(self.theta) + self._log_one_minus_exp(log_t)) / self.theta
-        return np.where(below < above, np.log(np.maximum(below, TINY)), np.log1p(-np.minimum(above, 0.9)))
+        log_u = np.where(below < above, np.log(np.maximum(below, TINY)), np.log1p(-np.minimum(above, 0.9)))
+        return np.asarray(log_u)
 
     def _terms(self, order: int, log_y: FloatArray) -> tuple[FloatArray, FloatArray]:
         coefficients = _eulerian_numbers(order)

@@ -17,6 +17,8 @@ from uqlearn.inputs._tabulated import Support, Tabulated
 
 # Rounds, and points in each, that move the posterior's proposal into place.
 _MAX_ROUNDS, _ROUND_SIZE = 30, 400
+# Simulated samples whose estimates give the first proposal.
+_PILOT_FITS = 30
 # The share of a round's points that its weights must be worth; they are tempered until they are.
 _EFFECTIVE_SHARE = 0.25
 # Entries of the draws-by-values matrix that are held at once.
@@ -77,11 +79,17 @@ def _central(draws: FloatArray, confidence: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _refits(fit: Candidate, n: int, rng: np.random.Generator) -> FloatArray:
+    """Return the estimates from n simulated samples, left unrounded so that no two are alike."""
+    unrounded = replace(fit, step=0.0)
+    return np.array([unrounded.simulated(rng).parameters for _ in range(n)])
+
+
 def bootstrap(fit: Candidate, n_draws: int, rng: np.random.Generator) -> ParameterDraws:
     """Refit resamples of the data."""
     if fit.family.support is None:
         # No resample reaches past the extremes seen, so the error of fitted ends is simulated instead.
-        draws = 2 * fit.parameters - np.array([fit.simulated(rng).parameters for _ in range(n_draws)])
+        draws = 2 * fit.parameters - _refits(fit, n_draws, rng)
     else:
         draws = np.array([replace(fit, x=rng.choice(fit.x, len(fit.x))).parameters for _ in range(n_draws)])
     return ParameterDraws(fit.family, draws[np.isfinite(draws).all(axis=1)])
@@ -155,11 +163,10 @@ def posterior(
 ) -> ParameterDraws:
     """Sample by importance, from a Student proposal that starts at the spread of the estimator."""
     target = _Posterior(fit, prior)
-    refits = np.array([fit.simulated(rng).parameters for _ in range(30)])
     for k, name in enumerate(target.names):
         if name in prior and not np.isfinite(prior[name].logpdf(fit.parameters[k])):
             raise ValueError(f"The prior of {name!r} excludes the estimate {fit.parameters[k]:g}. Widen it.")
-    points = target.to_line(refits)
+    points = target.to_line(_refits(fit, _PILOT_FITS, rng))
     points = points[np.isfinite(points).all(axis=1)]
     weights = np.ones(len(points))
 
