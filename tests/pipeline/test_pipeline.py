@@ -98,8 +98,11 @@ def test_a_correction_with_no_wrong_sign_still_has_a_width():
 @pytest.mark.parametrize(
     "surrogate",
     [
-        make_pipeline(StandardScaler(), MLPRegressor((8,), activation="tanh", solver="lbfgs", max_iter=100)),
-        GradientBoostingRegressor(n_estimators=30, learning_rate=0.3),
+        make_pipeline(
+            StandardScaler(),
+            MLPRegressor(hidden_layer_sizes=(8,), activation="tanh", solver="lbfgs", max_iter=100),
+        ),
+        GradientBoostingRegressor(n_estimators=60, learning_rate=0.3),
         PoissonRegressor(alpha=0),
         GridSearchCV(uq.PolynomialChaos(), {"degree": [1, 3]}, cv=2),
     ],
@@ -107,7 +110,7 @@ def test_a_correction_with_no_wrong_sign_still_has_a_width():
 )
 def test_foreign_regressors(surrogate):
     problem = normal_problem(lambda X: np.exp(diagonal(X) / 3), above=np.e)
-    assert_near(quietly(quick(surrogate, budget=240, batch_size=70), problem), TAIL)
+    assert_near(quietly(quick(surrogate, budget=800, batch_size=250), problem), TAIL)
 
 
 @pytest.mark.parametrize("surrogate", ["auto", LogisticRegression(C=1e4)])

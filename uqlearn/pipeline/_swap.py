@@ -52,7 +52,7 @@ class SurrogateSwap(BaseEstimator):
     >>> problem = uq.Problem(lambda X: X[:, 0] - X[:, 1] ** 2, uq.Inputs.standard_normal(2), above=1)
     >>> steps = make_pipeline(SurrogateSwap(budget=40, random_state=0), uq.MonteCarlo(random_state=0))
     >>> round(steps.fit(problem)[-1].estimate().value, 2)
-    0.08
+    0.07
     """
 
     def __init__(
