@@ -1,16 +1,16 @@
 """The search for a sparse set of terms: grow it among its neighbours, prune it, and repeat."""
 
+import itertools
 import math
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import blas
 
 from uqlearn._typing import FloatArray
 from uqlearn.surrogates._basis import Basis, Polynomials
-from uqlearn.surrogates._least_squares import LeastSquares, corrected_error, independent_rows
-from uqlearn.surrogates._terms import CONSTANT, Term, Truncation
+from uqlearn.surrogates._least_squares import LeastSquares, independent_rows
+from uqlearn.surrogates._stepwise import backward, forward
+from uqlearn.surrogates._terms import CONSTANT, Term, Truncation, neighbours, parents_of, total_degree
 
 # More terms than this cost more time than they are likely to repay.
 MAX_TERMS = 600
@@ -25,24 +25,20 @@ _MAX_ROUNDS = 60
 _MAX_PRODUCTS, _MAX_CANDIDATES = 400, 1200
 # Every input is always offered up to this degree, so that a purely even or odd effect is seen.
 _OFFERED_DEGREE = 4
-# A candidate must keep this share of its squared length outside the span of the terms held.
-_MIN_NOVELTY = 1e-11
-PEN = [0.0, 1.5]
+# What a term pays for each missing parent, in units of log(2d). Smooth models seldom skip a lower term.
+_ORPHAN_COST = 4.0
+# How many of a sample's outermost values tell how long its tail is.
+_OUTERMOST = 6
 
 
-@lru_cache(maxsize=4096)
-def _neighbours(term: Term) -> tuple[Term, ...]:
-    """Return the terms one or two degrees away in one input, or one up in two of them."""
-    found = []
-    for slot, (column, degree) in enumerate(term):
-        before, after = term[:slot], term[slot + 1 :]
-        found += [(*before, (column, degree + step), *after) for step in (-2, -1, 1, 2) if degree + step > 0]
-        if degree <= 2:
-            found.append(before + after)
-        for other, (second, its_degree) in enumerate(after):
-            raised = (*after[:other], (second, its_degree + 1), *after[other + 1 :])
-            found.append((*before, (column, degree + 1), *raised))
-    return tuple(found)
+def _just_beyond(T: FloatArray) -> FloatArray:
+    """Return where each row's next extremes might fall: further out, the longer its tails look."""
+    ordered = np.sort(T, axis=1)
+    ends = ordered[:, [0, -1]]
+    outermost = np.stack([ordered[:, :_OUTERMOST], ordered[:, -_OUTERMOST:]], axis=1)
+    # A uniform law has no tail, so the room that it would give these values is allowed for, generously.
+    even = 2 * (_OUTERMOST - 1) * np.ptp(T, axis=1, keepdims=True) / T.shape[1]
+    return np.asarray(ends + [-1, 1] * np.maximum(1.5 * np.ptp(outermost, axis=2) - even, 0))
 
 
 class AdaptiveSearch:
@@ -58,7 +54,7 @@ class AdaptiveSearch:
         self.basis, self.T, self.y, self.truncation, self.floor = basis, T, y, truncation, floor
         self.limits = np.minimum(basis.max_degrees, truncation.degree).tolist()
         self.max_terms = min(MAX_TERMS, max(int(_MAX_SHARE * len(y)), 1))
-        self.penalty = PEN[0] + PEN[1] * math.log(4 * basis.dim)
+        self.beyond = _just_beyond(T)
         self._allowed: dict[Term, bool] = {}
         self.univariate = self._of_degrees(range(1, _OFFERED_DEGREE + 1))
         self.linear, self.factors = self._of_degrees([1]), self._of_degrees([1, 2])
@@ -66,21 +62,21 @@ class AdaptiveSearch:
 
     def run(self) -> tuple[list[Term], float]:
         """Return the best terms found, the constant first, and their score: lower is better."""
-        terms, fit = min(self._starts(), key=lambda start: self._score(start[1]))
+        terms, fit = min(self._starts(), key=lambda start: self._score(*start))
         explored, failures = terms, 0
         for _ in range(_MAX_ROUNDS):
             if failures == _PATIENCE or fit.error <= self.floor:
                 break
             stride = int(max(_MIN_STRIDE, _STRIDE_SHARE * len(terms)) * 2**failures)
-            explored = terms + self._grow(terms, fit, explored, stride)
+            explored = terms + self._grow(terms, fit, explored + self._pairs() * (failures > 0), stride)
             trial, trial_fit = self._prune(explored, len(explored) - len(terms) + _MIN_STRIDE)
-            gain = self._score(fit) - self._score(trial_fit)
+            gain = self._score(terms, fit) - self._score(trial, trial_fit)
             failures = 0 if gain > _PROGRESS else failures + 1
             if gain > 0:
                 terms, fit = trial, trial_fit
         if fit.error <= self.floor:
             terms, fit = self._prune(terms, len(terms))
-        return terms, self._score(fit)
+        return terms, self._score(terms, fit)
 
     def _starts(self) -> Iterator[tuple[list[Term], LeastSquares]]:
         """Offer whole low degrees too: where many terms matter equally, no single one stands out."""
@@ -96,8 +92,19 @@ class AdaptiveSearch:
     def _of_degrees(self, degrees: range | list[int]) -> list[Term]:
         return [((i, degree),) for degree in degrees for i, top in enumerate(self.limits) if degree <= top]
 
+    def _pairs(self) -> list[Term]:
+        """Return all products of two inputs, if few: only they lead to a lone product of three."""
+        if math.comb(len(self.linear), 2) > _MAX_CANDIDATES // 2:
+            return []
+        return [first + second for first, second in itertools.combinations(self.linear, 2)]
+
     def _values(self, terms: list[Term]) -> FloatArray:
-        return Polynomials(self.basis, terms).at_variables(self.T)
+        polynomials = Polynomials(self.basis, terms)
+        values = polynomials.at_variables(self.T)
+        if self.basis.inputs is None:
+            # A sample's law has no tails, so it would not mind a polynomial that explodes just outside it.
+            values /= polynomials.norms_with(self.beyond, 0.5 / len(self.y))[:, None]
+        return values
 
     def _allows(self, term: Term) -> bool:
         if term not in self._allowed:
@@ -105,17 +112,30 @@ class AdaptiveSearch:
             self._allowed[term] = within and self.truncation.allows([degree for _, degree in term])
         return self._allowed[term]
 
-    def _score(self, fit: LeastSquares) -> float:
-        return self._penalised(fit.error, len(fit.R))
+    def _score(self, terms: list[Term], fit: LeastSquares) -> float:
+        return self._penalised(fit.error, len(terms), self._costs(terms, terms).sum())
 
-    def _penalised(self, error: float, n_terms: int) -> float:
+    def _penalised(self, error: float, n_terms: int, cost: float) -> float:
         n = len(self.y)
-        return math.log(max(error, self.floor)) + self.penalty * math.log(n / max(n - n_terms, 0.5))
+        penalty = cost / n_terms * math.log(n / max(n - n_terms, 0.5))
+        # Among exact fits, the smallest wins.
+        return math.log(max(error, self.floor)) + penalty + 1e-9 * n_terms
+
+    def _costs(self, terms: list[Term], held: list[Term]) -> FloatArray:
+        """Return the chi-square that each term must earn: more, the more terms there are like it."""
+        present, active = set(held), {column for term in held for column, _ in term}
+        orphaned = np.array([sum(map(present.isdisjoint, parents_of(term))) for term in terms])
+        degrees = np.array([total_degree(term) for term in terms])
+        # The best of k useless terms earns about 2·log(k), here counted for each term already held.
+        inputs = 2 * math.log(self.basis.dim / max(len(active), 1))
+        pairs = 2 * math.log(max(len(active) ** 2 / (2 * len(held)), 1))
+        costs = np.where(degrees > 1, pairs, inputs) + _ORPHAN_COST * math.log(2 * self.basis.dim) * orphaned
+        return np.asarray(costs * (degrees > 0))
 
     def _candidates(self, terms: list[Term], explored: list[Term], residual: FloatArray) -> list[Term]:
         parents = list(dict.fromkeys(terms[1:] + explored[1:] + self.linear))
         offered = dict.fromkeys(self.univariate + parents + self._products(parents, residual))
-        offered.update(dict.fromkeys(near for term in parents for near in _neighbours(term)))
+        offered.update(dict.fromkeys(near for term in parents for near in neighbours(term)))
         held = set(terms)
         return sorted((term for term in offered if term not in held and self._allows(term)), key=len)
 
@@ -143,75 +163,25 @@ class AdaptiveSearch:
         if stride <= 0:
             return []
         values = self._values(candidates)
-        lengths = np.einsum("ij,ij->i", values, values) + 1e-300
-        shortlist = np.arange(len(values))
         if len(values) > _MAX_CANDIDATES:
-            shortlist = np.sort(np.argsort(-((values @ fit.residual) ** 2) / lengths)[:_MAX_CANDIDATES])
-            values, lengths = values[shortlist], lengths[shortlist]
-        values -= (values @ fit.Q) @ fit.Q.T
-        chosen = self._forward(values, _MIN_NOVELTY * lengths, fit, stride)
-        return [candidates[shortlist[row]] for row in chosen]
-
-    def _forward(self, values: FloatArray, least: FloatArray, fit: LeastSquares, stride: int) -> list[int]:
-        """Select greedily among rows that are orthogonal to the terms held, updating the QR as it goes."""
-        residual, trace = fit.residual.copy(), 1 + fit.trace
-        lengths, match = np.einsum("ij,ij->i", values, values), values @ residual
-        directions = np.empty((stride, len(residual)))
-        chosen: list[int] = []
-        for step in range(stride):
-            squares = float(residual @ residual)
-            usable = lengths > least
-            if not usable.any() or squares < 1e-4 * self.floor:
-                break
-            inverse = 1 / np.maximum(lengths, least)
-            after = np.maximum(squares - match**2 * inverse, 1e-12 * squares) * (trace + inverse)
-            # Exact ties, as on a grid, go to the simplest term rather than to round-off.
-            after[~usable] = np.inf
-            best = int(np.argmax(after <= after.min() * (1 + 1e-9)))
-            direction = values[best] - (directions[:step] @ values[best]) @ directions[:step]
-            directions[step] = direction = direction / np.linalg.norm(direction)
-            overlap, explained = values @ direction, direction @ residual
-            residual -= explained * direction
-            match -= explained * overlap
-            lengths -= overlap**2
-            lengths[best] = 0
-            trace += inverse[best]
-            chosen.append(best)
-        return chosen
+            match = (values @ fit.residual) ** 2 / (np.einsum("ij,ij->i", values, values) + 1e-300)
+            shortlist = np.sort(np.argsort(-match)[:_MAX_CANDIDATES])
+            values, candidates = values[shortlist], [candidates[row] for row in shortlist]
+        steps = forward(fit, values, self._costs(candidates, terms), self.floor)
+        return [candidates[row] for row in itertools.islice(steps, stride)]
 
     def _prune(self, terms: list[Term], depth: int) -> tuple[list[Term], LeastSquares]:
         """Drop the least useful term up to `depth` times, and return the best set met on the way."""
         values = self._values(terms)
         fit = LeastSquares(values, self.y)
-        dropped, scores = [], [self._score(fit)]
-        for row, error in _backward(fit, min(depth, len(terms) - 1)):
+        costs = self._costs(terms, terms)
+        cost = costs.sum()
+        dropped, scores = [], [self._penalised(fit.error, len(terms), cost)]
+        for row, error in itertools.islice(backward(fit, costs), depth):
             dropped.append(row)
-            scores.append(self._penalised(error, len(terms) - len(dropped)))
+            cost -= costs[row]
+            scores.append(self._penalised(error, len(terms) - len(dropped), cost))
         kept = np.delete(np.arange(len(terms)), dropped[: int(np.argmin(scores))])
-        return [terms[row] for row in kept], fit if len(kept) == len(terms) else LeastSquares(
-            values[kept], self.y
-        )
-
-
-def _backward(fit: LeastSquares, steps: int) -> Iterator[tuple[int, float]]:
-    """Yield the term whose removal hurts least and the error left, by rank-one updates. The first stays."""
-    dual = np.asfortranarray(fit.Q @ fit.inverse.T)
-    covariance = np.asfortranarray(fit.inverse @ fit.inverse.T)
-    coef, residual, leverage = fit.inverse @ fit.projection, fit.residual.copy(), fit.leverage.copy()
-    removable = np.arange(len(coef)) > 0
-    for step in range(steps):
-        variances = np.maximum(covariance.diagonal(), 1e-100)
-        traces = covariance.trace() - np.einsum("ij,ij->j", covariance, covariance) / variances
-        after = (residual @ residual + coef**2 / variances) * (1 + np.abs(traces))
-        worst = int(np.argmin(np.where(removable, after, np.inf)))
-        direction, column = dual[:, worst].copy(), covariance[:, worst].copy()
-        variance = float(direction @ direction)
-        if not abs(column[worst] - variance) < 0.1 * variance:
-            return  # The updates have lost their digits.
-        residual += direction * (coef[worst] / variance)
-        leverage -= direction**2 / variance
-        coef -= column * (coef[worst] / variance)
-        dual = blas.dger(-1 / variance, direction, column, a=dual, overwrite_a=True)
-        covariance = blas.dger(-1 / variance, column, column, a=covariance, overwrite_a=True)
-        removable[worst] = False
-        yield worst, corrected_error(residual, leverage, abs(traces[worst]), len(coef) - step - 1)
+        if len(kept) < len(terms):
+            fit = LeastSquares(values[kept], self.y)
+        return [terms[row] for row in kept], fit

@@ -20,6 +20,8 @@ from uqlearn.surrogates._recurrence import (
 from uqlearn.surrogates._terms import Term
 
 SPACES = ("auto", "physical", "standard")
+# The highest degree offered for a law that is known only through a sample.
+_SAMPLE_DEGREE = 30
 
 
 def match_columns(estimator: Any, inputs: Inputs) -> IntArray:
@@ -130,6 +132,17 @@ class Basis:
         return np.array([law.to_score(x) for law, x in zip(laws, X.T[self.columns[subset]], strict=True)])
 
 
+def candidate_bases(estimator: Any, X: FloatArray, degree: int | None, space: str) -> list[Basis]:
+    """Return the bases worth trying; `degree` is None when it is searched for."""
+    if estimator.inputs is None:
+        return [Basis.of_sample(X, _SAMPLE_DEGREE if degree is None else degree)]
+    first = Basis.for_estimator(estimator, X, degree or 1, standard=space == "standard")
+    if space != "auto" or degree is not None:
+        return [first]
+    second = Basis.for_estimator(estimator, X, 1, standard=True)
+    return [first] if np.array_equal(first.mapped, second.mapped) else [first, second]
+
+
 class Polynomials:
     """A list of terms, prepared so that each univariate factor is computed once."""
 
@@ -158,6 +171,11 @@ class Polynomials:
     def at_variables(self, T: FloatArray) -> FloatArray:
         """Return the (terms, n) values at points that are already standardised."""
         return self._products(T[self._used])
+
+    def norms_with(self, T: FloatArray, weight: float) -> FloatArray:
+        """Return each term's norm once every input's law gains this weight at each of its values in T."""
+        squares = 1 + weight * np.sum(self._univariate(T[self._used]) ** 2, axis=1)
+        return np.asarray(np.sqrt(np.prod((squares / squares[0])[self._factors], axis=1)))
 
     def _products(self, T: FloatArray) -> FloatArray:
         table = self._univariate(T)

@@ -1,40 +1,40 @@
 """Polynomial chaos expansions."""
 
-import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._checks import check_choice, check_count
+from uqlearn._checks import check_choice
 from uqlearn._threads import single_threaded
 from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.inputs._inputs import check_inputs
-from uqlearn.surrogates._base import Surrogate, by_output, row_blocks
-from uqlearn.surrogates._basis import SPACES, Basis, Polynomials, dependent_inputs, match_columns
-from uqlearn.surrogates._expansion import ROUND_OFF, Expansion, Selector, held_out_scale
+from uqlearn.surrogates._base import Surrogate
+from uqlearn.surrogates._basis import (
+    SPACES,
+    Basis,
+    Polynomials,
+    candidate_bases,
+    dependent_inputs,
+    match_columns,
+)
+from uqlearn.surrogates._error_bars import ErrorBars
+from uqlearn.surrogates._expansion import SEARCH_DEGREE, Expansion, Selector
 from uqlearn.surrogates._export import chaospy_polynomial
-from uqlearn.surrogates._quadrature import nodes_of, standard_rule
+from uqlearn.surrogates._projection import Projection
 from uqlearn.surrogates._terms import Truncation, as_multi_indices, graded
 
 _PROJECTIONS = ("gauss", "smolyak")
 _METHODS = ("auto", "adaptive", "least_squares", "lars", *_PROJECTIONS)
-# The highest degree that a search reaches when none is given.
-SEARCH_DEGREE = 30
+_DEPENDENT = (
+    "Sobol indices are not defined for inputs that depend on others. Use ShapleyEffects, or "
+    "sobol_index(..., kind='closed') for a group that is independent of the rest."
+)
 
 
-def candidate_bases(estimator: Any, X: FloatArray, degree: int | None, space: str) -> list[Basis]:
-    """Return the bases worth trying; `degree` is None when it is searched for."""
-    if estimator.inputs is None:
-        return [Basis.of_sample(X, SEARCH_DEGREE if degree is None else degree)]
-    first = Basis.for_estimator(estimator, X, degree or 1, standard=space == "standard")
-    if space != "auto" or degree is not None:
-        return [first]
-    second = Basis.for_estimator(estimator, X, 1, standard=True)
-    return [first] if np.array_equal(first.mapped, second.mapped) else [first, second]
+class _DependenceError(ValueError, AttributeError):
+    """Also an AttributeError, so that listing the attributes of a fitted expansion never fails."""
 
 
 class PolynomialChaos(Surrogate):
@@ -107,8 +107,7 @@ class PolynomialChaos(Surrogate):
     def quadrature_nodes(self) -> FloatArray:
         """Return the points at which to run the model for ``method="gauss"`` or ``"smolyak"``."""
         check_choice("method", self.method, _PROJECTIONS)
-        basis = self._projection_basis(fitting=False)
-        return nodes_of(basis, self._rule(basis)[0])
+        return self._projection(fitting=False).nodes
 
     def sobol_index(self, *group: str | int, kind: str = "interaction") -> Any:
         """Return the Sobol index of some inputs, given by name or by column of X.
@@ -164,10 +163,13 @@ class PolynomialChaos(Surrogate):
         check_choice("method", self.method, _METHODS)
         check_choice("space", self.space, SPACES)
         with single_threaded():
-            self._errors = self._project(X, Y) if self.method in _PROJECTIONS else self._regress(X, Y)
+            if self.method in _PROJECTIONS:
+                self._errors = ErrorBars(self._projection(fitting=True).fit(X, Y), X, Y, None)
+            else:
+                self._errors = self._regress(X, Y)
         self._collect(self._errors.expansions)
 
-    def _regress(self, X: FloatArray, Y: FloatArray) -> "_ErrorBars":
+    def _regress(self, X: FloatArray, Y: FloatArray) -> ErrorBars:
         truncation, method = self._truncation(), self.method
         fixed = self.degree is not None and method != "adaptive"
         bases = candidate_bases(self, X, truncation.degree if fixed else None, self.space)
@@ -180,40 +182,15 @@ class PolynomialChaos(Surrogate):
                 )
             method = "lars" if method == "lars" or n_terms > len(X) else "least_squares"
         selector = Selector("adaptive" if method == "auto" else method, truncation, fixed)
-        return _ErrorBars(selector.fit_best(bases, X, Y), X, Y, selector)
+        return ErrorBars(selector.fit_best(bases, X, Y), X, Y, selector)
 
-    def _projection_basis(self, *, fitting: bool) -> Basis:
+    def _projection(self, *, fitting: bool) -> Projection:
         if self.inputs is None or self.degree is None:
             raise ValueError(f"method={self.method!r} needs both inputs and degree, to place its nodes.")
-        inputs = check_inputs(self.inputs)
+        inputs, truncation = check_inputs(self.inputs), self._truncation()
         order = match_columns(self, inputs) if fitting else None
-        return Basis.of_inputs(
-            inputs, self._truncation().degree + 1, standard=self.space == "standard", order=order
-        )
-
-    def _rule(self, basis: Basis) -> tuple[FloatArray, FloatArray]:
-        return standard_rule(
-            basis, check_count("degree", self.degree, minimum=0), sparse=self.method == "smolyak"
-        )
-
-    def _project(self, X: FloatArray, Y: FloatArray) -> "_ErrorBars":
-        basis = self._projection_basis(fitting=True)
-        T, weights = self._rule(basis)
-        nodes = np.empty((len(weights), X.shape[1]))
-        nodes[:, basis.order] = nodes_of(basis, T)
-        distances, runs = KDTree(basis.variables(X).T).query(basis.variables(nodes).T)
-        if distances.max() > 1e-5:
-            raise ValueError(
-                f"method={self.method!r} needs a run at each of its {len(weights)} nodes, and X lacks "
-                f"{np.sum(distances > 1e-5)}. Run the model at quadrature_nodes(), or use method='auto'."
-            )
-        polynomials = Polynomials(basis, self._truncation().terms(basis.max_degrees, 1))
-        origin = Y[runs[np.argmax(weights)]]
-        weighted = weights[:, None] * (Y[runs] - origin)
-        blocks = row_blocks(len(weights), len(polynomials))
-        coef = np.sum([polynomials.at_variables(T[:, rows]) @ weighted[rows] for rows in blocks], axis=0)
-        coef[0] += origin
-        return _ErrorBars([Expansion(polynomials, column) for column in coef.T], X, Y, None)
+        basis = Basis.of_inputs(inputs, truncation.degree + 1, standard=self.space == "standard", order=order)
+        return Projection(basis, truncation, sparse=self.method == "smolyak")
 
     def _collect(self, expansions: Sequence[Expansion]) -> None:
         """Put the outputs' terms into one list."""
@@ -248,7 +225,6 @@ class PolynomialChaos(Surrogate):
 
     def _indices(self, counted: BoolArray) -> Any:
         if self._basis.inputs is not None and dependent_inputs(self._basis.inputs).any():
-            # An AttributeError, so that listing the attributes of a fitted expansion never fails.
             raise _DependenceError(_DEPENDENT)
         indices = np.zeros((self._n_outputs, self.n_features_in_))
         indices[:, self._basis.columns] = self._shares() @ counted
@@ -268,45 +244,3 @@ class PolynomialChaos(Surrogate):
         for block in inputs.copula.independent_blocks(len(inside)) if inputs and inputs.copula else []:
             if len(block) > 1 and inside[block].any() and not (whole_blocks and inside[block].all()):
                 raise _DependenceError(_DEPENDENT)
-
-
-_DEPENDENT = (
-    "Sobol indices are not defined for inputs that depend on others. Use ShapleyEffects, or "
-    "sobol_index(..., kind='closed') for a group that is independent of the rest."
-)
-
-
-class _DependenceError(ValueError, AttributeError):
-    pass
-
-
-class _ErrorBars:
-    """Standard deviations, scaled by cross-validation the first time that they are asked for."""
-
-    def __init__(
-        self, expansions: list[Expansion], X: FloatArray, Y: FloatArray, selector: Selector | None
-    ) -> None:
-        self.expansions, self.X, self.Y, self.selector = expansions, X, Y, selector
-        self.scales: list[float] = []
-
-    def predict(self, X: FloatArray) -> list[FloatArray]:
-        if not self.scales:
-            with single_threaded():
-                self.scales = [self._scale(*pair) for pair in zip(self.expansions, self.Y.T, strict=True)]
-        mean, shape = by_output([expansion.predict(X, True) for expansion in self.expansions])
-        return [mean, shape * self.scales]
-
-    def _scale(self, expansion: Expansion, y: FloatArray) -> float:
-        if self.selector is None:
-            # A rule has no point to spare, so the last two degrees stand in for those left out.
-            degrees = as_multi_indices(expansion.polynomials.terms, expansion.polynomials.basis.dim).sum(
-                axis=1
-            )
-            scale = (
-                math.hypot(*expansion.coef[degrees >= max(degrees.max() - 1, 1)])
-                if degrees.any()
-                else math.inf
-            )
-        else:
-            scale = held_out_scale(partial(self.selector.fit, expansion.polynomials.basis), self.X, y)
-        return max(scale, 10 * ROUND_OFF * float(np.abs(y).max()))

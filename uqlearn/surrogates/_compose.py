@@ -9,8 +9,9 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._chaos import PolynomialChaos
 from uqlearn.surrogates._features import PolynomialChaosFeatures, StandardNormalTransformer
+from uqlearn.surrogates._pc_kriging import PCKriging
 
-_TAKES_INPUTS = (PolynomialChaos, PolynomialChaosFeatures, StandardNormalTransformer)
+_TAKES_INPUTS = (PolynomialChaos, PCKriging, PolynomialChaosFeatures, StandardNormalTransformer)
 
 
 def supply_inputs(regressor: Any, inputs: Inputs) -> Any:

@@ -2,17 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path
 
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.surrogates._adaptive import MAX_TERMS, AdaptiveSearch
 from uqlearn.surrogates._base import centre_and_scale, row_blocks, spread_rows
 from uqlearn.surrogates._basis import Basis, Polynomials
@@ -32,23 +31,8 @@ _MAX_SEARCH_ROWS = 3000
 _MAX_TRIED_SIZE = 20_000_000
 # Polynomials in the inputs themselves are easier to read, so scores must beat them by this much in log error.
 _SCORE_HANDICAP = 0.5
-_FOLDS = 5
-
-
-class Predictor(Protocol):
-    def predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]: ...
-
-
-def held_out_scale(fit: Callable[[FloatArray, FloatArray], Predictor], X: FloatArray, y: FloatArray) -> float:
-    """Return the factor that makes standard deviations match the errors of folds that repeat the whole fit."""
-    if len(y) < 2:
-        return math.inf
-    folds = np.random.default_rng(0).permutation(len(y)) % _FOLDS
-    ratios = np.empty(len(y))
-    for held_out in (folds == fold for fold in np.unique(folds)):
-        mean, std = fit(X[~held_out], y[~held_out]).predict(X[held_out], True)
-        ratios[held_out] = (y[held_out] - mean) / np.maximum(std, np.finfo(float).tiny ** 0.5)
-    return float(linalg.norm(ratios, check_finite=False) / math.sqrt(len(y)))
+# The highest degree that a search reaches when none is given.
+SEARCH_DEGREE = 30
 
 
 @dataclass(frozen=True)
@@ -113,7 +97,7 @@ class Selector:
         centre, scale = centre_and_scale(y)
         floor = (ROUND_OFF * math.hypot(1, centre / scale)) ** 2
         T, y = basis.variables(X), (y - centre) / scale
-        if len(y) < 3 and self.method == "adaptive" or not y.any():
+        if (len(y) < 3 and self.method == "adaptive") or not y.any():
             return [CONSTANT], 0.0
         if self.method == "adaptive":
             return AdaptiveSearch(basis, T, y, self.truncation, floor).run()
@@ -149,7 +133,7 @@ class Selector:
         return [terms[row] for row in rows[:count]], math.log(errors[count - 1])
 
 
-def _least_angle_order(values: FloatArray, y: FloatArray) -> np.typing.NDArray[np.intp]:
+def _least_angle_order(values: FloatArray, y: FloatArray) -> IntArray:
     """Return the constant, then the terms in the order in which least-angle regression takes them."""
     centre, scale = centre_and_scale(values.T)
     steps = min(len(values) - 1, len(y) - 2, MAX_TERMS)

@@ -47,8 +47,9 @@ class StandardNormalTransformer(TransformerMixin, BaseEstimator):
     --------
     >>> from scipy import stats
     >>> from uqlearn import Inputs
-    >>> StandardNormalTransformer(Inputs([stats.lognorm(1)])).fit_transform([[1], [np.e]]).round(9).tolist()
-    [[0.0], [1.0]]
+    >>> scores = StandardNormalTransformer(Inputs([stats.lognorm(1)]))
+    >>> scores.fit_transform(np.exp([[-2], [1]])).round(9).tolist()
+    [[-2.0], [1.0]]
     """
 
     def __init__(self, inputs: Any = None) -> None:

@@ -1,80 +1,20 @@
 """Kriging: Gaussian-process regression with a polynomial trend."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from uqlearn._checks import as_generator, check_choice, check_count
-from uqlearn._threads import single_threaded
 from uqlearn._typing import FloatArray, RandomStateLike
-from uqlearn.surrogates._base import MAX_MATRIX_SIZE, Surrogate, by_output, centre_and_scale, varying
+from uqlearn.surrogates._base import MAX_MATRIX_SIZE, Surrogate, by_output, centre_and_scale
 from uqlearn.surrogates._basis import Basis, Polynomials
 from uqlearn.surrogates._kernels import KERNELS
+from uqlearn.surrogates._kriged_output import KrigedOutput
 from uqlearn.surrogates._least_squares import independent_rows
-from uqlearn.surrogates._likelihood import Likelihood, Setting
-from uqlearn.surrogates._process import condition, condition_sparsely
 from uqlearn.surrogates._terms import Truncation
 from uqlearn.surrogates._tuning import Tuner
 
 _TRENDS = ("constant", "linear", "quadratic")
-
-
-class KrigedOutput:
-    """One output's process, in the units of X and y."""
-
-    def __init__(
-        self,
-        X: FloatArray,
-        y: FloatArray,
-        trend: Polynomials,
-        tuner: Tuner,
-        known_noise: FloatArray | None,
-        max_points: int,
-    ) -> None:
-        self.trend = trend
-        self.centre, spread = centre_and_scale(X)
-        self.offset, self.unit = map(float, centre_and_scale(y))
-        # A constant column says nothing about its length, so it is switched off.
-        active = varying(X)
-        Z, F, y = (X - self.centre) / spread * active, trend(X).T, (y - self.offset) / self.unit
-        noise = None if known_noise is None else known_noise / self.unit**2
-        if noise is not None:
-            tuner = replace(tuner, noise="known")
-        if y.any() and active.any():
-            with single_threaded():
-                setting = tuner.tune(Likelihood(Z, F, y, noise))
-        else:
-            setting = Setting("matern52", np.zeros(X.shape[1]), 0.0 if y.any() else -math.inf)
-        self.kernel, self.length_scale = setting.kernel, np.exp(setting.log_lengths) * spread
-        self.inverse_lengths = active / self.length_scale
-        ratio = math.exp(setting.log_noise)
-        arguments = self.kernel, self._scaled(X), F, y, ratio * (np.ones(len(y)) if noise is None else noise)
-        self.process = (
-            condition(*arguments) if len(y) <= max_points else condition_sparsely(*arguments, max_points)
-        )
-        self.fitted_noise = ratio if noise is None else 0.0
-        self.loo_residuals = self.unit * self.process.loo_residuals
-        standardised = self.process.loo_residuals**2 / self.process.loo_variances
-        variance = 1 / ratio if noise is not None and ratio else standardised.mean()
-        self.std = self.unit * math.sqrt(variance)
-        self.loo_std = self.std * np.sqrt(self.process.loo_variances)
-
-    def _scaled(self, X: FloatArray) -> FloatArray:
-        return np.asarray((X - self.centre) * self.inverse_lengths)
-
-    def predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:
-        mean, *variance = self.process.predict(self._scaled(X), self.trend(X).T, return_std)
-        return [
-            self.offset + self.unit * mean,
-            *(self.std * np.sqrt(v + self.fitted_noise) for v in variance),
-        ]
-
-    def covariance(self, X: FloatArray) -> FloatArray:
-        matrix = self.process.covariance(self._scaled(X), self.trend(X).T)
-        matrix[np.diag_indices(len(X))] += self.fitted_noise
-        return self.std**2 * matrix
 
 
 class Kriging(Surrogate):
@@ -157,7 +97,7 @@ class Kriging(Surrogate):
                 f"The covariance of the {len(points):,} points of X is too large to hold. Pass fewer, or use "
                 "return_std."
             )
-        covariance = np.stack([output.covariance(points) for output in self._calibrated()], axis=-1)
+        covariance = np.stack([output.covariance(points) for output in self._outputs], axis=-1)
         return super().predict(X), self._shaped(covariance)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: RandomStateLike = 0) -> FloatArray:
@@ -181,7 +121,7 @@ class Kriging(Surrogate):
             self._fit_output(X, y, tuner, noise) for y, tuner, noise in zip(Y.T, tuners, noises, strict=True)
         ]
         outputs = self._outputs
-        self.kernel_ = self._per_output([output.kernel for output in outputs])
+        self.kernel_ = self._per_output([output.setting.kernel for output in outputs])
         self.length_scale_ = self._per_output([output.length_scale for output in outputs])
         self.process_variance_ = self._per_output([output.std * output.std for output in outputs])
         self.noise_ = self._per_output([output.std * output.std * output.fitted_noise for output in outputs])
@@ -231,12 +171,8 @@ class Kriging(Surrogate):
         noise = self.noise if isinstance(self.noise, str) else "none"
         return [Tuner(self.kernel, noise, start, bool(self.optimize)) for start in starts]
 
-    def _calibrated(self) -> list[KrigedOutput]:
-        return self._outputs
-
     def _row_width(self) -> int:
         return len(self._outputs[0].process.points) + int(self.n_features_in_)
 
     def _predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:
-        outputs = self._calibrated() if return_std else self._outputs
-        return by_output([output.predict(X, return_std) for output in outputs])
+        return by_output([output.predict(X, return_std) for output in self._outputs])

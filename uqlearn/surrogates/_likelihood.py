@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from uqlearn._typing import FloatArray
+from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.surrogates._kernels import correlation_and_slope
 from uqlearn.surrogates._process import TrendFit, factorise, least_nugget, solve_lower
 
@@ -16,13 +15,12 @@ _LOG_LENGTH_BOUNDS = math.log(1e-3), math.log(1e7)
 _MAX_LOG_NOISE = math.log(1e4)
 # A weak pull of the log lengths towards their mean, and of that mean towards the size of the design. It
 # settles what a few points cannot, and is negligible beside a likelihood that has an opinion.
-PRIOR = [3.0, 3.0]
+_PRIOR_STD = 3.0
 # The largest change of a log parameter in one step.
 _MAX_STEP = 2.0
 # The ascent ends when a step gains less log likelihood than this.
 _TOLERANCE = 0.05
-_MAX_STEPS = 40
-COUNT = [0, 0]
+_MAX_STEPS, _MAX_RETRIES = 40, 5
 
 
 @dataclass(frozen=True)
@@ -36,10 +34,43 @@ class Setting:
     log_lengths: FloatArray
     log_noise: float = -math.inf
     loss: float = math.inf
+    variance: float = 1.0
 
     @property
     def noisy(self) -> bool:
         return self.log_noise > -math.inf
+
+    @property
+    def position(self) -> FloatArray:
+        return np.append(self.log_lengths, self.log_noise)
+
+
+@dataclass(frozen=True)
+class _Quadratic:
+    """The loss near a setting, in the parameters that are free to move between their bounds."""
+
+    gradient: FloatArray
+    curvature: FloatArray
+    free: BoolArray
+    low: FloatArray
+    high: FloatArray
+
+    def step(self, damping: float) -> FloatArray:
+        """Return a Newton step, damping further the parameters that would run away alone."""
+        diagonal = damping + 1e-10 * self.curvature.diagonal()
+        step = np.linalg.solve(self.curvature + np.diag(diagonal), -self.gradient)
+        if np.abs(step).max() > _MAX_STEP:
+            diagonal += np.abs(self.gradient) / _MAX_STEP * (np.abs(step) > _MAX_STEP)
+            step = np.linalg.solve(self.curvature + np.diag(diagonal), -self.gradient)
+        return step * (_MAX_STEP / max(float(np.abs(step).max()), _MAX_STEP))
+
+    def gain(self, step: FloatArray) -> float:
+        return -float(self.gradient @ step + step @ self.curvature @ step / 2)
+
+    def move(self, start: Setting, step: FloatArray) -> Setting:
+        position = start.position
+        position[self.free] = np.clip(position[self.free] + step, self.low, self.high)
+        return replace(start, log_lengths=position[:-1], log_noise=float(position[-1]))
 
 
 @dataclass(frozen=True)
@@ -48,7 +79,6 @@ class _Evaluation:
     points: FloatArray
     slope: FloatArray
     fit: TrendFit
-    variance: float
 
 
 @dataclass(frozen=True)
@@ -72,33 +102,38 @@ class Likelihood:
 
         That curvature costs little beside the gradient, and needs a few times fewer steps than BFGS.
         """
-        dim = self.Z.shape[1]
-        low, high = np.array([_LOG_LENGTH_BOUNDS] * dim + [self._noise_bounds()]).T
-        movable = np.append(np.full(dim, lengths), start.noisy)
+        low, high = np.array([_LOG_LENGTH_BOUNDS] * self.Z.shape[1] + [self._noise_bounds()]).T
+        movable = np.append(np.full(self.Z.shape[1], lengths), start.noisy)
         current, damping = self._evaluate(start), 1.0
-        for _ in range(steps):
+        for _ in range(steps if movable.any() else 0):
             gradient, curvature = self._derivatives(current)
-            position = np.append(current.setting.log_lengths, current.setting.log_noise)
+            position = current.setting.position
             free = movable & np.where(gradient > 0, position > low, position < high)
             if not free.any():
                 break
-            gradient, curvature = gradient[free], curvature[np.ix_(free, free)]
-            for _ in range(5):
-                step = _newton_step(gradient, curvature, damping)
-                moved = position.copy()
-                moved[free] = np.clip(position[free] + step, low[free], high[free])
-                trial = self._evaluate(replace(start, log_lengths=moved[:-1], log_noise=moved[-1]))
-                gain = current.setting.loss - trial.setting.loss
-                expected = -(gradient @ step + step @ curvature @ step / 2)
-                if gain > 0 or abs(expected) < _TOLERANCE:
-                    break
-                damping = max(8 * damping, np.abs(gradient).max() / 2)
-            damping *= 0.25 if gain > 0.6 * expected else 1 if gain > 0.25 * expected else 3
+            model = _Quadratic(gradient[free], curvature[np.ix_(free, free)], free, low[free], high[free])
+            trial, damping = self._step(current.setting, model, damping)
+            gain = current.setting.loss - trial.setting.loss
             if gain > 0:
                 current = trial
-            if gain < _TOLERANCE * (1 + len(self.y) / 100):
+            if not gain > _TOLERANCE * (1 + len(self.y) / 100):
                 break
         return current.setting
+
+    def _step(self, start: Setting, model: _Quadratic, damping: float) -> tuple[_Evaluation, float]:
+        """Damp the step until it gains, and return where it lands and the damping to use next."""
+        for _ in range(_MAX_RETRIES):
+            step = model.step(damping)
+            trial = self._evaluate(model.move(start, step))
+            gain, expected = start.loss - trial.setting.loss, model.gain(step)
+            if gain > 0 or abs(expected) < _TOLERANCE:
+                break
+            damping = max(8 * damping, np.abs(model.gradient).max() / 2)
+        if gain > 1.3 * expected > 0:
+            # Along the ridge where all lengths grow together, the information overstates the curvature.
+            further = self._evaluate(model.move(start, 2.5 * step))
+            trial = min(trial, further, key=lambda at: at.setting.loss)
+        return trial, damping * (0.25 if gain > 0.6 * expected else 1 if gain > 0.25 * expected else 3)
 
     def _noise_bounds(self) -> tuple[float, float]:
         if self.known_noise is None:
@@ -111,11 +146,10 @@ class Likelihood:
     def _prior(self, log_lengths: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the log lengths' offset from the prior's centre, and the prior's precision matrix."""
         dim = len(log_lengths)
-        precision = (np.eye(dim) - 1 / dim) / PRIOR[0] ** 2 + 1 / (dim * PRIOR[1]) ** 2
+        precision = (np.eye(dim) - 1 / dim + 1 / dim**2) / _PRIOR_STD**2
         return log_lengths - math.log(2 * math.sqrt(dim)), precision
 
     def _evaluate(self, setting: Setting) -> _Evaluation:
-        COUNT[0] += 1
         points = self.Z / np.exp(setting.log_lengths)
         matrix, slope = correlation_and_slope(setting.kernel, points)
         fit = TrendFit(factorise(matrix, self._noise(setting))[0], self.F, self.y)
@@ -123,13 +157,12 @@ class Likelihood:
         offset, precision = self._prior(setting.log_lengths)
         loss = fit.freedom * math.log(variance) + fit.squares / variance + fit.log_determinant()
         loss += offset @ precision @ offset
-        return _Evaluation(replace(setting, loss=loss / 2), points, slope, fit, variance)
+        return _Evaluation(replace(setting, loss=loss / 2, variance=variance), points, slope, fit)
 
     def _derivatives(self, at: _Evaluation) -> tuple[FloatArray, FloatArray]:
         """Return the loss's gradient and curvature in the log lengths and, last, the log noise."""
-        COUNT[1] += 1
         fit, points, noise = at.fit, at.points, self._noise(at.setting)
-        weights = fit.weights() / math.sqrt(at.variance)
+        weights = fit.weights() / math.sqrt(at.setting.variance)
         # The derivative of the covariance matrix in each parameter, times the weights.
         powers = np.column_stack([np.ones(len(points)), points, points**2])
         changes = np.column_stack(
@@ -145,7 +178,7 @@ class Likelihood:
         gradient = np.append(_contract(inverse @ powers, points).sum(axis=0), noise_gradient)
         whitened = solve_lower(fit.factor, changes)
         whitened -= fit.Q @ (fit.Q.T @ whitened)
-        residual = fit.residual / math.sqrt(at.variance)
+        residual = fit.residual / math.sqrt(at.setting.variance)
         if self.known_noise is None:
             whitened -= np.outer(residual, residual @ whitened) / fit.freedom
         else:
@@ -162,13 +195,3 @@ def _contract(products: FloatArray, points: FloatArray) -> FloatArray:
     """Return Σⱼ Mᵢⱼ·(aᵢₖ − aⱼₖ)², given the products of M with 1, a and a²."""
     dim = points.shape[1]
     return products[:, :1] * points**2 - 2 * points * products[:, 1 : dim + 1] + products[:, dim + 1 :]
-
-
-def _newton_step(gradient: FloatArray, curvature: FloatArray, damping: float) -> FloatArray:
-    """Return a step in which a parameter with a slope but no curvature moves only so far."""
-    matrix = curvature + np.diag(damping + 1e-10 * curvature.diagonal())
-    step = -linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), gradient, check_finite=False)
-    if np.abs(step).max() > _MAX_STEP:
-        matrix += np.diag(np.abs(gradient) / _MAX_STEP * (np.abs(step) > _MAX_STEP))
-        step = -linalg.cho_solve(linalg.cho_factor(matrix, check_finite=False), gradient, check_finite=False)
-    return np.asarray(step * min(1, _MAX_STEP / max(np.abs(step).max(), 1e-300)))

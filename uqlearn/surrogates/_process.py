@@ -77,6 +77,7 @@ class Conditioned:
     trend_coef: FloatArray
     spread: FloatArray
     nugget: float
+    likeliest_variance: float
     loo_residuals: FloatArray
     loo_variances: FloatArray
 
@@ -111,16 +112,9 @@ def condition(kernel: str, Z: FloatArray, F: FloatArray, y: FloatArray, noise: F
     root -= fit.Q @ (fit.Q.T @ root)
     precision = np.maximum(np.einsum("ij,ij->j", root, root), EPSILON)
     spread = np.vstack([-fit.Q, inverse])
+    coef, variance = inverse @ fit.projection, fit.squares / fit.freedom
     return Conditioned(
-        kernel,
-        Z,
-        factor,
-        weights,
-        inverse @ fit.projection,
-        spread,
-        nugget,
-        weights / precision,
-        1 / precision,
+        kernel, Z, factor, weights, coef, spread, nugget, variance, weights / precision, 1 / precision
     )
 
 
@@ -153,7 +147,10 @@ def condition_sparsely(
         residuals[rows] = (values[:, size] - values[:, :size] @ coef) * std / free
         variances[rows] = std**2 / free
     weights = solve_lower(factor, coef[:m], transposed=True)
-    return Conditioned(kernel, points, factor, weights, coef[m:], spread, nugget, residuals, variances)
+    variance = triangle[size, size] ** 2 / max(len(y) - F.shape[1], 1)
+    return Conditioned(
+        kernel, points, factor, weights, coef[m:], spread, nugget, variance, residuals, variances
+    )
 
 
 def _inducing_points(kernel: str, Z: FloatArray, count: int) -> tuple[FloatArray, FloatArray, float]:

@@ -30,6 +30,8 @@ class Recurrence:
     scale: float
     a: FloatArray
     b: FloatArray
+    #: The values and masses of a discrete law.
+    atoms: tuple[FloatArray, FloatArray] | None = None
 
     @property
     def max_degree(self) -> int:
@@ -75,18 +77,14 @@ def _discretised(law: Law) -> Recurrence:
         warnings.simplefilter("ignore", RuntimeWarning)
         x, weights = law.from_score(scores), np.exp(-(scores**2) / 2)
         x, weights = x[np.isfinite(x)], weights[np.isfinite(x)]
-        edge = np.zeros(len(x))
         if law.discrete:
             x, weights = _atoms(law, x, weights)
-            edge = np.zeros(len(x))
-        elif reach == _UNBOUNDED_REACH:
-            edge[weights < np.exp(-((reach - 1) ** 2) / 2)] = 1
+        edge = (weights < np.exp(-((_UNBOUNDED_REACH - 1) ** 2) / 2)) * float(not law.discrete)
         weights /= weights.sum()
         centre = float(weights @ x)
         scale = float(np.sqrt(weights @ (x - centre) ** 2)) or 1.0
-        return Recurrence(
-            centre, scale, *_stieltjes((x[None] - centre) / scale, weights, edge, MAX_DEGREE)[0]
-        )
+        ((a, b),) = _stieltjes((x[None] - centre) / scale, weights, edge, MAX_DEGREE)
+    return Recurrence(centre, scale, a, b, (x, weights) if law.discrete else None)
 
 
 def _atoms(law: Law, x: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray]:

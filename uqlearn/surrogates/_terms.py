@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -39,6 +40,32 @@ def as_multi_indices(terms: Sequence[Term], dim: int) -> IntArray:
 
 def term_name(term: Term, names: Sequence[str]) -> str:
     return " ".join(f"P{degree}({names[column]})" for column, degree in term) or "1"
+
+
+@lru_cache(maxsize=16384)
+def neighbours(term: Term) -> tuple[Term, ...]:
+    """Return the terms one or two degrees away in one input, or one up in two of them."""
+    found = []
+    for slot, (column, degree) in enumerate(term):
+        before, after = term[:slot], term[slot + 1 :]
+        found += [(*before, (column, degree + step), *after) for step in (-2, -1, 1, 2) if degree + step > 0]
+        if degree <= 2:
+            found.append(before + after)
+        for other, (second, its_degree) in enumerate(after):
+            raised = (*after[:other], (second, its_degree + 1), *after[other + 1 :])
+            found.append((*before, (column, degree + 1), *raised))
+    return tuple(found)
+
+
+@lru_cache(maxsize=16384)
+def parents_of(term: Term) -> tuple[tuple[Term, Term], ...]:
+    """Return, for each factor, the terms one and two degrees lower in it."""
+
+    def lowered(slot: int, step: int) -> Term:
+        column, degree = term[slot]
+        return (*term[:slot], *[(column, degree - step)] * (degree > step), *term[slot + 1 :])
+
+    return tuple((lowered(slot, 1), lowered(slot, 2)) for slot in range(len(term)))
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,16 @@ _START_LENGTHS = (0.1, 0.3, 1.0, 3.0)
 # A little noise at the start smooths the likelihood, even if none is kept.
 _START_LOG_NOISE = math.log(1e-3)
 # The log likelihood by which noise, or another kernel, must beat an interpolating Matérn 5/2.
-_NOISE_EVIDENCE, _KERNEL_EVIDENCE = 4.0, 2.0
-# Fitted noise below this share of the outputs' variance is the kernel's misfit, not noise.
-_LEAST_NOISE = 1e-6
+_EVIDENCE = 4.0
+# Noise below this share of the outputs' variance is often the kernel's misfit on an exact model, so it must
+# also gain this much log likelihood a point.
+_FAINT_NOISE, _FAINT_NOISE_EVIDENCE = 1e-3, 0.15
+# Where noise that was dropped starts again, on more points.
+_RESTART_LOG_NOISE = -25.0
+# Another kernel is tried again on more points if it lost by less than this log likelihood a point.
+_CLOSE_RIVAL = 0.1
+# Values are rounded to one part in this: far coarser than round-off, and far finer than any nugget resolves.
+_SNAP = 2.0**32
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Tuner:
         best, rival = self._search(few)
         for rows in more:
             best, rival = (self._with_noise(setting) for setting in (best, rival))
-            if rival.kernel != best.kernel and rival.loss < best.loss + 0.1 * len(few.y):
+            if rival.kernel != best.kernel and rival.loss < best.loss + _CLOSE_RIVAL * len(few.y):
                 best = min((rows.maximise(s, steps=3) for s in (best, rival)), key=self._handicapped)
             best = self._settle_noise(rows, rows.maximise(best))
         return best
@@ -76,7 +83,9 @@ class Tuner:
             return setting
         if self.noise == "known":
             return replace(setting, log_noise=0.0)
-        return replace(setting, log_noise=_START_LOG_NOISE if setting.loss == math.inf else -25.0)
+        return replace(
+            setting, log_noise=_START_LOG_NOISE if setting.loss == math.inf else _RESTART_LOG_NOISE
+        )
 
     def _climb(self, data: Likelihood, start: Setting) -> Setting:
         return data.maximise(start, lengths=self.optimize)
@@ -90,7 +99,7 @@ class Tuner:
         return self._climb(data, min(map(data.at, starts), key=lambda s: s.loss))
 
     def _handicapped(self, setting: Setting) -> float:
-        return setting.loss + _KERNEL_EVIDENCE * (setting.kernel != "matern52")
+        return setting.loss + _EVIDENCE * (setting.kernel != "matern52")
 
     def _settle_noise(self, data: Likelihood, setting: Setting) -> Setting:
         """Drop fitted noise unless the data insist on it."""
@@ -99,13 +108,17 @@ class Tuner:
         exact = data.at(replace(setting, log_noise=-math.inf))
         if exact.loss > setting.loss + 1:
             exact = self._climb(data, exact)
-        return exact if exact.loss < setting.loss + _NOISE_EVIDENCE else setting
+        faint = setting.variance * math.exp(setting.log_noise) < _FAINT_NOISE
+        evidence = _EVIDENCE + faint * _FAINT_NOISE_EVIDENCE * len(data.y)
+        return exact if exact.loss < setting.loss + evidence else setting
+
+
+def snapped(values: FloatArray) -> FloatArray:
+    """Round standardised values, so that the round-off of a change of units cannot be amplified."""
+    return np.asarray(np.round(values * _SNAP) / _SNAP)
 
 
 def _subset(data: Likelihood, count: int) -> Likelihood:
-    """Take some rows, rounded so that a change of units cannot send the search down another path."""
     rows = spread_rows(len(data.y), count)
-    Z, F, y = (np.round(values[rows] * 2.0**32) / 2.0**32 for values in (data.Z, data.F, data.y))
-    return Likelihood(
-        Z, F[:, independent_rows(F.T)], y, None if data.known_noise is None else data.known_noise[rows]
-    )
+    F, noise = snapped(data.F[rows]), None if data.known_noise is None else data.known_noise[rows]
+    return Likelihood(data.Z[rows], F[:, independent_rows(F.T)], snapped(data.y[rows]), noise)
