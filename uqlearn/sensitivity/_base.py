@@ -1,0 +1,234 @@
+"""The chores that every analyser shares: reading its subject, reaching the model, and showing the result."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from uqlearn._checks import as_generator, check_count, check_fraction
+from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn.core import Problem
+from uqlearn.core._approximation import Approximation
+from uqlearn.core._estimator import warn_unreliable
+from uqlearn.core._evaluator import Evaluator
+from uqlearn.exceptions import ModelError
+from uqlearn.inputs import Inputs
+from uqlearn.inputs._inputs import check_inputs
+from uqlearn.sensitivity._expansion import own_inputs
+from uqlearn.sensitivity._groups import Groups, read_groups
+from uqlearn.sensitivity._indices import Indices
+from uqlearn.sensitivity._sample import MIN_RUNS, Sample, output_names, read_sample
+from uqlearn.sensitivity._table import Report, Section
+
+# A design is held whole, and copied a few times: 1 GB at this many numbers.
+_MAX_DESIGN_VALUES = 2**27
+
+
+class Analyser(BaseEstimator, ABC):
+    """The base of everything that says which inputs matter.
+
+    A subclass checks its keywords in `_check_params`, works in `_fit_problem` and, if it can do with existing
+    runs, `_fit_sample`. It hands each index to `_publish`, and each doubt to `self._concerns`.
+    """
+
+    budget: int | None
+    confidence: float = 0.95
+    random_state: RandomStateLike = None
+
+    _evaluator: Evaluator
+    _report: Report | None = None
+
+    _random: ClassVar[bool] = True
+
+    def fit(self, problem: Any, y: Any = None, *, inputs: Any = None) -> Self:
+        """Analyse a `Problem`, runs `(X, y)` that you already have, or a fitted regressor.
+
+        `inputs` is the law to analyse a regressor under, or the law that X was drawn from.
+        """
+        self._analyse(self._start(problem, y, inputs))
+        warn_unreliable(self.warnings_)
+        return self
+
+    def to_frame(self) -> Any:
+        """Return every index with the ends of its interval: a row per input, or per output and input."""
+        if self._report is None:
+            raise NotFittedError(f"This {type(self).__name__} is not fitted: call fit before to_frame.")
+        return self._report.sections[0].to_frame(self._report.outputs)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._report is not None
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        return str(super().__repr__(N_CHAR_MAX)) if self._report is None else self._report.as_text()
+
+    def _repr_html_(self) -> str | None:
+        return None if self._report is None else self._report.as_html()
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        page = self._repr_html_()
+        return {"text/plain": repr(self), **({"text/html": page} if page else {})}
+
+    def _check_params(self) -> None:
+        """Refuse arguments that are wrong whatever the subject."""
+
+    @abstractmethod
+    def _default_budget(self, problem: Problem) -> int: ...
+
+    @abstractmethod
+    def _fit_problem(self, problem: Problem) -> None: ...
+
+    def _fit_sample(self, sample: Sample) -> None:
+        raise TypeError(
+            f"{type(self).__name__} chooses its own points, so it needs a Problem(model, inputs). On runs that "
+            "you already have, use SobolIndices, or fit a surrogate and analyse that."
+        )
+
+    def _start(self, given: Any, y: Any, inputs: Any) -> Problem | Sample:
+        """Forget any earlier fit and check every argument, before a call is spent."""
+        for name in vars(self).keys() - self.get_params(deep=False).keys():
+            if name.endswith("_") or name in ("_report", "_evaluator"):
+                delattr(self, name)
+        check_fraction("confidence", self.confidence)
+        if self.budget is not None:
+            check_count("budget", self.budget)
+        self._rng = as_generator(self.random_state)
+        self._check_params()
+        self._concerns: list[str] = []
+        self._columns: dict[str, Indices] = {}
+        self._outputs = output_names(y)
+        subject = self._read_subject(given, y, None if inputs is None else check_inputs(inputs))
+        self._groups = self._read_groups(subject)
+        self._swapped: Approximation | None = None
+        if isinstance(subject, Problem):
+            self._swapped = subject.approximation
+            budget = self._default_budget(subject) if self.budget is None else int(self.budget)
+            self._evaluator = Evaluator(subject, budget)
+            if self._random:
+                subject.model._warn_if_unseeded(self.random_state)
+        return subject
+
+    def _read_subject(self, given: Any, y: Any, inputs: Inputs | None) -> Problem | Sample:
+        name = type(self).__name__
+        if isinstance(given, Problem):
+            if inputs is not None:
+                raise ValueError("inputs is for runs (X, y) or a regressor: a Problem has its own.")
+            return given
+        if hasattr(given, "predict"):
+            law = y if isinstance(y, Inputs) else inputs or own_inputs(given)
+            if law is None:
+                raise ValueError(
+                    f"To analyse a regressor, give its inputs: {name}().fit(regressor, inputs=...)."
+                )
+            return Problem(given, law)
+        if y is None or callable(given):
+            raise TypeError(
+                f"{name}.fit takes a Problem(model, inputs), runs X with their outputs y, or a fitted "
+                f"regressor; got {type(given).__name__}{' and no y' if y is None else ''}."
+            )
+        return read_sample(given, y, inputs)
+
+    def _read_groups(self, subject: Problem | Sample) -> Groups:
+        groups = getattr(self, "groups", {})
+        if groups is None and subject.inputs is not None:
+            groups = subject.inputs.groups
+        columns = subject if isinstance(subject, Sample) else subject.inputs
+        return read_groups(groups, columns.names, columns.random_columns)
+
+    def _analyse(self, subject: Problem | Sample) -> None:
+        self.names_ = self._groups.names
+        if isinstance(subject, Sample):
+            self.n_calls_ = 0
+            self._fit_sample(subject.shuffled(self._rng))
+            cost = f"{len(subject):,} given runs"
+        else:
+            self._fit_problem(subject)
+            self._account_for_calls()
+            cost = f"{self.n_calls_:,} model calls" + (" behind a surrogate" if self._swapped else "")
+        self._conclude(cost)
+
+    def _account_for_calls(self) -> None:
+        evaluator, swapped = self._evaluator, self._swapped
+        self.n_calls_ = evaluator.n_calls if swapped is None else swapped.n_calls
+        if swapped is not None:
+            self._concerns += swapped.concerns
+        if evaluator.n_crashed and getattr(self, "target", None) != "event":
+            self._concerns.append(
+                f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so the indices "
+                "describe the model only where it finishes. Mend the model or narrow the inputs."
+            )
+
+    def _conclude(self, cost: str) -> None:
+        values = next(iter(self._columns.values())).value
+        if np.isnan(values).all() and not self._concerns:
+            self._concerns.append(
+                "The output is constant over every run, so the indices are undefined. Check that the model "
+                "uses its inputs; if it changes only rarely, give a threshold and use target='event'."
+            )
+        self.warnings_ = tuple(dict.fromkeys(self._concerns))
+        self.reliable_ = not self.warnings_
+        method = f" ({self.method_})" if hasattr(self, "method_") else ""
+        title = f"{type(self).__name__}{method}: {cost}, {100 * self.confidence:g}% intervals"
+        self._report = Report(title, self._output_names(len(values)), self._sections(), self.warnings_)
+
+    def _output_names(self, n_rows: int) -> list[str]:
+        return self._outputs or [f"y{position + 1}" for position in range(n_rows)]
+
+    def _sections(self) -> list[Section]:
+        return [Section("input", self.names_, self._columns)]
+
+    def _publish(self, name: str, indices: Indices) -> None:
+        """Store an index, given for the active groups, as an attribute and as a column of the table."""
+        self._columns[name] = indices.placed(self._groups.active)
+        self._set(name, self._columns[name])
+
+    def _set(self, name: str, indices: Indices) -> None:
+        shown = indices[0] if len(indices.value) == 1 else indices
+        setattr(self, f"{name}_", shown.value)
+        setattr(self, f"{name}_interval_", shown.interval)
+
+    def _require_budget(self, needed: int, remedy: str = "") -> None:
+        """Refuse a budget below `needed`, or one whose design would not fit in memory."""
+        budget, dim = self._evaluator.budget, self._evaluator.problem.inputs.dim
+        if budget < needed:
+            raise ValueError(
+                f"budget={budget} is too small: {type(self).__name__} needs at least {needed:,} calls here. "
+                f"Raise the budget{remedy}."
+            )
+        if budget * self._held_share() * dim > _MAX_DESIGN_VALUES:
+            most = int(_MAX_DESIGN_VALUES / self._held_share() / dim)
+            raise ValueError(
+                f"budget={budget:,} would not fit in memory with {dim} inputs. Use at most {most:,}."
+            )
+
+    def _held_share(self) -> float:
+        """Return the share of the budget's points that are in memory at once."""
+        return 1.0
+
+    def _draw_sample(self, design: str, minimum: int = MIN_RUNS) -> Sample:
+        """Spend the budget on points from the law of the inputs, and return the runs that finished."""
+        self._require_budget(minimum)
+        inputs = self._evaluator.problem.inputs
+        runs = self._evaluator.run(inputs.sample(self._evaluator.budget, design, self._rng))
+        require_finished(int(np.sum(~runs.crashed)), minimum // 2, "runs")
+        return Sample(runs.X, runs.outputs, inputs.names, inputs)[~runs.crashed]
+
+    def _relative_surrogate_error(self) -> FloatArray | float:
+        """Return a swapped-in surrogate's error in standard deviations of each output, as a column."""
+        if self._swapped is None:
+            return 0.0
+        return np.asarray(np.sqrt(np.clip(1 - np.nan_to_num(self._swapped.q2, nan=1), 0, 1)).reshape(-1, 1))
+
+
+def require_finished(n_finished: int, needed: int, what: str) -> None:
+    if n_finished < needed:
+        raise ModelError(
+            f"Only {n_finished} {what} finished without a crash, and {needed} are needed. Mend the model, "
+            "narrow the inputs, or use target='event', for which a crash counts as on_error says."
+        )
+
+
+def is_cheap(problem: Problem) -> bool:
+    """Whether the model is itself a surrogate."""
+    return problem.approximation is not None or hasattr(problem.model.func, "predict")

@@ -1,0 +1,73 @@
+"""Runs to analyse: those that the user already has, or those that we paid for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqlearn._checks import check_points
+from uqlearn._typing import FloatArray
+from uqlearn.inputs import Inputs
+from uqlearn.models._caller import read_points
+
+# Below this many runs no index can be told from noise, and the jackknife has too little to leave out.
+MIN_RUNS = 16
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Points, their (n, m) outputs, and the law of the points where it is known."""
+
+    X: FloatArray
+    outputs: FloatArray
+    names: list[str]
+    inputs: Inputs | None = None
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: Any) -> "Sample":
+        return Sample(self.X[rows], self.outputs[rows], self.names, self.inputs)
+
+    @property
+    def random_columns(self) -> list[int]:
+        return np.flatnonzero(np.ptp(self.X, axis=0) > 0).tolist()
+
+    def shuffled(self, rng: np.random.Generator) -> "Sample":
+        """Reorder the runs, which often come sorted, so that consecutive rows make a fair block."""
+        return self[rng.permutation(len(self))]
+
+
+def read_sample(X: Any, y: Any, inputs: Inputs | None) -> Sample:
+    """Check arrays or data frames of existing runs. A frame is matched to `inputs` by name."""
+    if not isinstance(X, dict) and np.ndim(X) != 2:
+        raise ValueError(f"X must have a row per run and a column per input, got shape {np.shape(X)}.")
+    _check_same_index(X, y)
+    X, names = read_points(X, None) if inputs is None else (check_points("X", X, inputs.names), inputs.names)
+    if len(set(names)) < len(names):
+        raise ValueError(f"X repeats a column name: {names}. Give each input its own.")
+    try:
+        outputs = np.asarray(y, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"y must hold numbers only: {error}.") from error
+    if outputs.ndim not in (1, 2) or len(outputs) != len(X):
+        raise ValueError(f"y must have a row for each of the {len(X)} rows of X, got shape {outputs.shape}.")
+    if len(X) < MIN_RUNS:
+        raise ValueError(f"X has {len(X)} rows, and an analysis needs at least {MIN_RUNS}. Add runs.")
+    sample = Sample(X, outputs.reshape(len(X), -1), names, inputs)
+    for name, values in (("X", sample.X), ("y", sample.outputs)):
+        if n_bad := np.sum(~np.isfinite(values).all(axis=1)):
+            raise ValueError(f"{name} holds NaN or infinity in {n_bad} rows. Leave the crashed runs out.")
+    if not sample.random_columns:
+        raise ValueError("Every row of X is the same, so no input can explain anything. Vary the inputs.")
+    return sample
+
+
+def _check_same_index(X: Any, y: Any) -> None:
+    labelled = hasattr(X, "iloc") and hasattr(y, "iloc")
+    if labelled and not X.index.equals(y.index) and set(X.index) == set(y.index):
+        raise ValueError("X and y have the same row labels in another order. Pass y.loc[X.index].")
+
+
+def output_names(y: Any) -> list[str] | None:
+    return [str(label) for label in y.columns] if hasattr(y, "columns") else None

@@ -1,0 +1,153 @@
+"""Shapley effects."""
+
+from typing import Any
+
+import numpy as np
+
+from uqlearn._typing import BoolArray, FloatArray, RandomStateLike
+from uqlearn.core import Problem
+from uqlearn.inputs import Inputs
+from uqlearn.sensitivity._base import is_cheap
+from uqlearn.sensitivity._indices import MIN_BLOCKS, Indices, whole_blocks
+from uqlearn.sensitivity._pick_freeze import BaseRuns
+from uqlearn.sensitivity._redraw import ConditionalLaw, RedrawGame, linear_gaussian_game
+from uqlearn.sensitivity._shares import Function, Shares
+from uqlearn.sensitivity._subsets import MIN_ROWS, RandomOrders, Scheme, play, shapley_plan
+from uqlearn.sensitivity._variance import VarianceAnalyser
+
+# Up to this many groups, measuring every subset is more accurate than random orders for the same calls.
+_FEW_GROUPS = 5
+# Beyond this many groups, the subsets alone are too many to list, or to solve for one by one.
+_MAX_EXACT_GROUPS = 16
+# A linear Gaussian model's subsets cost one small solve each, so they are all listed up to this many groups.
+_CLOSED_FORM_GROUPS = 10
+# The share of the budget that "auto" risks on a surrogate; those runs are lost to sampling if it fails.
+_TRIAL_SHARE = 1 / 4
+# With fewer rows than this, sampling the model is worse than even a poor surrogate.
+_FEWEST_USEFUL_ROWS = 32
+# A surrogate alone beats n sampled rows when its unexplained share is below this over √n.
+_BREAK_EVEN = 1.0
+# Rows to spend on a surrogate, since random orders converge slowly, unless they would hold more numbers.
+_CHEAP_ROWS, _CHEAP_VALUES = 2**15, 2**24
+# The bias allowed for when neighbours stand in for a copula's conditional laws.
+_NEIGHBOUR_BIAS = 0.01
+
+
+class ShapleyEffects(VarianceAnalyser):
+    """Share out the variance of the output fairly among inputs that may depend on one another.
+
+    The effects sum to 1. Interactions and correlations are split equally among the inputs involved, so an
+    input that the model ignores still gets a share if it tells about one that the model uses.
+
+    Parameters
+    ----------
+    budget : int, optional
+        The most model calls to spend: 5000 by default, 16,000 for the event, and 262,144 on a surrogate.
+    method : {"auto", "exact", "permutation", "surrogate", "neighbors"}
+        "exact" measures all 2^d subsets of the inputs and "permutation" random orders of them, on the model
+        itself or, for given runs, by nearest neighbours. "auto" tries a surrogate first.
+    groups : dict or list of lists, optional
+        Inputs to treat as one; by default `inputs.groups`. Those left out follow, each on its own.
+    target : {"output", "event"}
+        "event" explains whether the problem fails, however rarely, instead of the output's value.
+    surrogate : scikit-learn regressor, optional
+        By default `PolynomialChaos()`.
+    confidence : float
+    random_state : int, Generator, RandomState or None
+
+    Attributes
+    ----------
+    effects_, effects_interval_ : ndarray of shape (d,) or (m, d), and with a last axis of 2
+    aggregated_effects_, aggregated_effects_interval_ : ndarray
+        The outputs' effects, weighted by their variances.
+    names_, method_, surrogate_, check_, estimator_, n_calls_, reliable_, warnings_
+        As for `SobolIndices`.
+
+    Examples
+    --------
+    >>> import uqlearn as uq
+    >>> from scipy import stats
+    >>> inputs = uq.Inputs([stats.norm()] * 2, uq.GaussianCopula(0.9))
+    >>> shapley = ShapleyEffects(budget=100, random_state=0).fit(uq.Problem(lambda X: X[:, 0], inputs))
+    >>> shapley.effects_.round(3).tolist()
+    [0.595, 0.405]
+
+    References
+    ----------
+    Song, Nelson and Staum (2016), Shapley effects for global sensitivity analysis. Broto, Bachoc and Depecker
+    (2020), Variance reduction for estimation of Shapley effects and adaptation to unknown input distribution.
+    """
+
+    _direct_methods = ("exact", "permutation")
+
+    def __init__(
+        self,
+        *,
+        budget: int | None = None,
+        method: str = "auto",
+        groups: Any = None,
+        target: str = "output",
+        surrogate: Any = None,
+        confidence: float = 0.95,
+        random_state: RandomStateLike = None,
+    ) -> None:
+        self.budget = budget
+        self.method = method
+        self.groups = groups
+        self.target = target
+        self.surrogate = surrogate
+        self.confidence = confidence
+        self.random_state = random_state
+
+    def _held_share(self) -> float:
+        return 1.0 if self.method in ("surrogate", "neighbors") else 2 / MIN_BLOCKS
+
+    def _cheap_calls(self) -> int:
+        k = len(self._groups)
+        return max(super()._cheap_calls(), min(_CHEAP_ROWS * (k + 1), _CHEAP_VALUES // k))
+
+    def _scheme(self) -> Scheme:
+        k = len(self._groups)
+        if self.method == "exact" and k > _MAX_EXACT_GROUPS:
+            raise ValueError(f"method='exact' would list 2^{k} subsets. Use method='permutation', or groups.")
+        exact = self.method == "exact" or (self.method != "permutation" and k <= _FEW_GROUPS)
+        return shapley_plan(k) if exact else RandomOrders(k)
+
+    def _share_out(self, involved: BoolArray, variances: FloatArray) -> FloatArray:
+        return np.asarray(variances @ (involved / involved.sum(axis=1, keepdims=True)))
+
+    def _sample_cheaply(self, function: Function, inputs: Inputs, n_calls: int) -> Shares:
+        k = len(self._groups)
+        game = linear_gaussian_game(function, inputs, self._groups.members, self._rng)
+        if game is None:
+            return self._redraw(function, inputs, n_calls)
+        if k <= _CLOSED_FORM_GROUPS:
+            return play(game, shapley_plan(k), MIN_ROWS, self.confidence, self._rng)
+        return play(game, RandomOrders(k), 2048, self.confidence, self._rng)
+
+    def _sample_model(self, problem: Problem) -> Shares:
+        budget, cost = self._evaluator.budget, self._scheme().n_subsets + 1
+        if self.method == "auto" and (self.surrogate is not None or not is_cheap(problem)):
+            base, trial = BaseRuns(self._run, problem.inputs, self._rng), int(_TRIAL_SHARE * budget)
+            n = (budget - trial) // cost
+            if n < _FEWEST_USEFUL_ROWS:
+                return self._by_surrogate_alone(base)
+            self._require_budget(1)
+            _, shares = self._try_surrogate(base, trial, _BREAK_EVEN / np.sqrt(n))
+            if shares is not None:
+                return shares
+        else:
+            self._require_budget(MIN_ROWS * cost, ", or use method='surrogate'")
+        self.method_ = "permutation" if isinstance(self._scheme(), RandomOrders) else "exact"
+        return self._redraw(self._run, problem.inputs, self._evaluator.remaining)
+
+    def _redraw(self, function: Function, inputs: Inputs, n_calls: int) -> Shares:
+        scheme, law = self._scheme(), ConditionalLaw(inputs, self._rng)
+        game = RedrawGame(function, law, self._groups.members, self._rng)
+        shares = play(
+            game, scheme, whole_blocks(n_calls // (scheme.n_subsets + 1)), self.confidence, self._rng
+        )
+        return shares.plus(_NEIGHBOUR_BIAS, _NEIGHBOUR_BIAS) if law.approximate else shares
+
+    def _publish_shares(self, indices: Indices) -> None:
+        self._publish("effects", indices)

@@ -1,0 +1,98 @@
+"""Shares of an output's variance, and how far a surrogate's error can move them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.sensitivity._indices import Indices, jackknife_sums
+
+#: Maps (n, d) physical points to (n, m) outputs, with NaN where a run crashed.
+Function: TypeAlias = Callable[[FloatArray], FloatArray]
+
+# When the variance rests on fewer runs than this, the spread between blocks misses most of the error.
+_FEW_CARRIERS = 6
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Indices with a row for each output and a last row for their aggregate.
+
+    Attributes
+    ----------
+    indices : Indices of shape (m + 1, q)
+    variance : ndarray of shape (m,)
+    concerns : tuple of str
+    """
+
+    indices: Indices
+    variance: FloatArray
+    concerns: tuple[str, ...] = ()
+
+    @property
+    def value(self) -> FloatArray:
+        return self.indices.value[:-1]
+
+    def plus(self, below: Any, above: Any) -> "Shares":
+        """Make room for a bias, given for each output."""
+        margins = (with_aggregate(side + 0 * self.value, self.variance) for side in (below, above))
+        return replace(self, indices=self.indices.plus(*margins))
+
+    def combined(self, half_width: FloatArray) -> "Shares":
+        """Make room for an independent random error, given for each output and the aggregate."""
+        return replace(self, indices=self.indices.combined(half_width, half_width))
+
+    def doubted(self, *concerns: str) -> "Shares":
+        return replace(self, concerns=(*self.concerns, *concerns))
+
+
+def with_aggregate(shares: FloatArray, variance: FloatArray) -> FloatArray:
+    """Append the outputs' mean share, each weighted by its variance (Gamboa, Janon, Klein and Lagnoux 2014)."""
+    defined = variance > 0
+    if not defined.any():
+        return np.full((len(shares) + 1, shares.shape[1]), np.nan)
+    return np.vstack([shares, variance[defined] @ shares[defined] / variance[defined].sum()])
+
+
+def exact_shares(parts: FloatArray, variance: FloatArray) -> Shares:
+    """Return the shares of (m, q) parts of the variances, which are known without error."""
+    shares = parts / np.where(variance > 0, variance, np.nan)[:, np.newaxis]
+    return Shares(Indices.symmetric(with_aggregate(shares, variance)), variance)
+
+
+def sampled_shares(
+    read: Callable[[FloatArray], tuple[FloatArray, FloatArray]], sums: FloatArray, n: int, confidence: float
+) -> Shares:
+    """Estimate shares from sums over blocks of n rows in all. `read` turns sums into shares and variances."""
+    indices = jackknife_sums(lambda total: with_aggregate(*read(total)), sums, confidence)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return Shares(indices, read(sums.sum(axis=0) / n)[1])
+
+
+def heavy_tail_concerns(squares: FloatArray) -> tuple[str, ...]:
+    """Judge the (n, m) squared deviations that a variance is the mean of."""
+    scaled = squares[:, squares.any(axis=0)]
+    scaled = scaled / scaled.max(axis=0)
+    carriers = np.min(scaled.sum(axis=0) ** 2 / np.sum(scaled**2, axis=0), initial=np.inf)
+    if carriers >= _FEW_CARRIERS:
+        return ()
+    return (
+        f"The output's variance rests on about {carriers:.0f} runs, so the intervals may be too narrow. Raise "
+        "the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
+    )
+
+
+def surrogate_margins(
+    shares: FloatArray, unexplained: Any, alignment: Any = 1.0
+) -> tuple[FloatArray, FloatArray]:
+    """Return how far below and above a surrogate's shares the model's may lie.
+
+    The surrogate leaves a share `unexplained` of the variance, all or none of which may belong to an index.
+    Its error may also correlate, by up to `alignment`, with the part of the output that an index measures.
+    With an alignment of 1 this is a bound whatever the surrogate, by the inequality of Cauchy and Schwarz.
+    """
+    share = np.clip(shares, 0, 1)
+    cross = 2 * alignment * np.sqrt(unexplained * share * (1 - share))
+    return cross + unexplained * share, cross + unexplained * (1 - share)

@@ -1,0 +1,101 @@
+"""Indices as a ranked table, for a terminal or a notebook, and as a data frame."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from uqlearn.sensitivity._indices import Indices
+
+# A printed table is for reading; `to_frame` has everything.
+_SHOWN_ROWS = 25
+_SHOWN_OUTPUTS = 5
+_NEAR_ZERO = "~0"
+
+
+@dataclass(frozen=True)
+class Section:
+    """Named rows with several indices each, for every output. By default the first index ranks the rows."""
+
+    heading: str
+    names: Sequence[str]
+    columns: Mapping[str, Indices]
+    ranked_by: str | None = None
+
+    def cells(self, output: int) -> list[list[str]]:
+        ranking = np.abs(self.columns[self.ranked_by or next(iter(self.columns))].value[output])
+        order = np.argsort(-np.nan_to_num(ranking), kind="stable")
+        rows = [[self.heading, *(label.replace("_", " ") for label in self.columns)]]
+        for row in order[:_SHOWN_ROWS]:
+            rows.append([self.names[row], *(_cell(column[output, row]) for column in self.columns.values())])
+        if len(order) > _SHOWN_ROWS:
+            rows.append([f"... {len(order) - _SHOWN_ROWS} more", *[""] * len(self.columns)])
+        return rows
+
+    def to_frame(self, outputs: Sequence[str]) -> Any:
+        import pandas as pd
+
+        data = {}
+        for label, column in self.columns.items():
+            low, high = np.moveaxis(column.interval, -1, 0)
+            data |= {label: column.value.ravel(), f"{label}_low": low.ravel(), f"{label}_high": high.ravel()}
+        if len(outputs) == 1:
+            return pd.DataFrame(data, index=pd.Index(self.names, name=self.heading))
+        index = pd.MultiIndex.from_product([outputs, self.names], names=["output", self.heading])
+        return pd.DataFrame(data, index=index)
+
+
+def _cell(index: Indices) -> str:
+    if np.isnan(index.value):
+        return "undefined"
+    low, high = index.interval
+    return f"{index.value:.4g} [{low:.4g}, {high:.4g}]" + (f" {_NEAR_ZERO}" if low <= 0 <= high else "")
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that a fitted analyser shows."""
+
+    title: str
+    outputs: Sequence[str]
+    sections: Sequence[Section]
+    warnings: Sequence[str]
+
+    def _tables(self) -> Iterator[tuple[str, list[list[str]]]]:
+        # The last output may be the aggregate of the others, so it is always shown.
+        last = len(self.outputs) - 1
+        for output in [*range(min(last, _SHOWN_OUTPUTS - 1)), last]:
+            for section in self.sections:
+                yield self.outputs[output] if last else "", section.cells(output)
+
+    def _notes(self) -> Iterator[str]:
+        if len(self.outputs) > _SHOWN_OUTPUTS:
+            yield f"{len(self.outputs) - _SHOWN_OUTPUTS} more outputs are in to_frame()."
+        if any(cell.endswith(_NEAR_ZERO) for _, rows in self._tables() for row in rows for cell in row):
+            yield f"{_NEAR_ZERO}: not distinguishable from 0."
+        yield from (f"NOT RELIABLE: {message}" for message in self.warnings)
+
+    def as_text(self) -> str:
+        lines = [self.title]
+        for caption, rows in self._tables():
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += [caption] if caption else []
+            lines += [f"  {'   '.join(map(str.ljust, row, widths))}".rstrip() for row in rows]
+        return "\n".join([*lines, *(textwrap.fill(note, 100) for note in self._notes())])
+
+    def as_html(self) -> str:
+        def tag(name: str, text: str) -> str:
+            return f'<{name} style="text-align:left">{html.escape(text)}</{name}>'
+
+        parts = [tag("p", self.title)]
+        for caption, (header, *rows) in self._tables():
+            lines = [
+                [tag("th", cell) for cell in header],
+                *([tag("td", cell) for cell in row] for row in rows),
+            ]
+            body = "".join(f"<tr>{''.join(line)}</tr>" for line in lines)
+            parts.append(f"<table>{tag('caption', caption)}{body}</table>")
+        return "".join([*parts, *(tag("p", note) for note in self._notes())])
