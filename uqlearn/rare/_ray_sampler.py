@@ -1,0 +1,217 @@
+"""What line sampling and the directional methods share: batches of rays, strata, and the verdict."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from uqlearn._checks import check_choice, check_positive
+from uqlearn._typing import FloatArray, IntArray
+from uqlearn.core._estimate import Estimate
+from uqlearn.core._intervals import binomial_interval, critical_value
+from uqlearn.inputs._designs import QuasiRandom
+from uqlearn.rare._base import FailureSampler
+from uqlearn.rare._rays import Rays, Scan, scan
+
+# More scramblings give a truer interval; fewer leave each a longer, more even sequence.
+SCRAMBLINGS = 16
+# Rays end where the mass beyond is this share of the estimate; each factor of ten costs about 5% more calls.
+_TRUNCATION = 1e-4
+# The mass left beyond the rays of a pilot, tried in turn until one fails, so the model is spared far points.
+_PILOT_TAILS = (1e-7, 1e-13, 1e-20, 1e-30)
+# The calls set aside for each ray's roots until their cost has been seen.
+_ROOT_CALLS = 12
+# Numbers in a batch at most, 16 MB.
+_BATCH_VALUES = 2**21
+# With the estimate resting on fewer rays than this, rays not drawn may hold most of the probability.
+_FEW_RAYS = 25
+_MIN_BUDGET = 200
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rays, the stratum of each, and the density of their law over the one they were drawn from in it."""
+
+    rays: Rays
+    strata: IntArray
+    weights: FloatArray
+
+
+class Tally:
+    """Running sums of the rays' probabilities, by scrambling and stratum."""
+
+    def __init__(self, n_strata: int) -> None:
+        self.sums, self.exposure = np.zeros((2, SCRAMBLINGS, n_strata))
+        self.squares = np.zeros(n_strata)
+        self.n_rays = self.n_hits = 0
+        self.tail = 0.0
+
+    def add(self, groups: IntArray, strata: IntArray, values: FloatArray, shares: FloatArray, tail: float) -> None:
+        """Add rays whose strata were drawn with the probabilities `shares`, and that left out a mass `tail`."""
+        np.add.at(self.sums, (groups, strata), values)
+        np.add.at(self.squares, strata, values**2)
+        self.exposure += np.outer(np.bincount(groups, minlength=SCRAMBLINGS), shares)
+        self.n_rays += len(values)
+        self.n_hits += np.count_nonzero(values)
+        self.tail += (tail - self.tail) * len(values) / self.n_rays
+
+    @property
+    def by_stratum(self) -> FloatArray:
+        return np.asarray(self.sums.sum(axis=0) / self.exposure.sum(axis=0))
+
+    @property
+    def value(self) -> float:
+        return max(float(self.by_stratum.sum()), 0.0) if self.n_rays else 0.0
+
+    @property
+    def std_error(self) -> float:
+        """The sampling error, with the truncated mass standing in for the error of the roots too."""
+        if self.n_rays < SCRAMBLINGS:
+            return self.value
+        estimates = (self.sums / self.exposure).sum(axis=1)
+        return math.hypot(estimates.std(ddof=1) / math.sqrt(SCRAMBLINGS), self.tail / 2)
+
+    @property
+    def effective_rays(self) -> float:
+        """How many equal contributions the estimate is worth."""
+        squares = (self.squares / self.exposure.sum(axis=0) ** 2).sum() if self.n_hits else 0.0
+        return float(self.value**2 / squares) if squares else 0.0
+
+
+class RaySampler(FailureSampler):
+    """An estimator that averages the failure probabilities of random rays.
+
+    A subclass sets `_law`, the law of the position along a ray, and `_shares`, the probability of drawing
+    each stratum. It turns uniform numbers into rays in `_draw`.
+    """
+
+    design: str
+    search_step: float
+
+    _law: Any
+    _shares: FloatArray
+    _at_start: float | None = None
+    _remedy: ClassVar[str]
+
+    @abstractmethod
+    def _draw(self, strata: IntArray, uniforms: FloatArray) -> Batch:
+        """Make a ray from each row of dim + 1 uniform numbers, of which the first is the most evenly spread."""
+
+    def _check_params(self) -> None:
+        check_choice("design", self.design, ("random", "sobol", "halton"))
+        step, budget = check_positive("search_step", self.search_step), self._evaluator.budget
+        least = max(_MIN_BUDGET, math.ceil(_MIN_BUDGET / step))
+        if budget < least:
+            raise ValueError(f"budget must be at least {least} with search_step={step:g}, got {budget}.")
+
+    def _begin(self, law: Any, guess: float = 0.0) -> None:
+        """Get ready to draw, and set the rays' length from a guess of the probability or from a pilot."""
+        self._law, self._root_calls = law, float(_ROOT_CALLS)
+        self._restart()
+        self._fit_length(guess)
+        for tail in () if guess else _PILOT_TAILS:
+            self._tail = tail
+            size = min(SCRAMBLINGS, self._affordable(self._evaluator.remaining / 8))
+            if size:
+                self._run_batch(size, keep_failures=False)
+            if self._tally.value:
+                break
+        self._restart()
+
+    def _restart(self) -> None:
+        """Forget the rays so far, and draw the next from fresh sequences."""
+        n_sequences = 0 if self.design == "random" else SCRAMBLINGS
+        dim = self._evaluator.dim + 1
+        self._sequences = [QuasiRandom(self.design, dim, self._rng) for _ in range(n_sequences)]
+        self._tally = Tally(len(self._shares))
+
+    def _fit_length(self, probability: float) -> None:
+        if probability:
+            self._tail = max(_TRUNCATION * probability, _PILOT_TAILS[-1] ** 2)
+
+    @property
+    def _window(self) -> tuple[float, float]:
+        return float(self._law.ppf(self._tail / 2)), float(self._law.isf(self._tail / 2))
+
+    def _affordable(self, n_calls: float) -> int:
+        """Return how many rays these calls should pay for, within the limit on memory."""
+        start, end = self._window
+        n_points = math.ceil((end - start) / self.search_step) + 2
+        largest = max(_BATCH_VALUES // (n_points * (self._evaluator.dim + 8)), 1)
+        return min(int(n_calls / (n_points + self._root_calls)), largest)
+
+    def _uniforms(self, groups: IntArray) -> FloatArray:
+        if not self._sequences:
+            return self._rng.random((len(groups), self._evaluator.dim + 1))
+        uniforms = np.empty((len(groups), self._evaluator.dim + 1))
+        for group in np.unique(groups):
+            uniforms[groups == group] = self._sequences[group].uniform(np.count_nonzero(groups == group))
+        return uniforms
+
+    def _run_batch(self, size: int, *, keep_failures: bool = True) -> tuple[Batch, IntArray, Scan]:
+        groups = (self._tally.n_rays + np.arange(size)) % SCRAMBLINGS
+        uniforms = self._uniforms(groups)
+        # The first number picks the stratum, and what is left of it is as evenly spread within the stratum.
+        edges = np.cumsum(self._shares) - self._shares
+        strata = np.searchsorted(edges, uniforms[:, 0], side="right") - 1
+        uniforms[:, 0] = np.clip((uniforms[:, 0] - edges[strata]) / self._shares[strata], 1e-12, 1 - 1e-12)
+        batch, spent = self._draw(strata, uniforms), self._evaluator.n_calls
+        found = scan(self._evaluator, batch.rays, self._law, self.search_step, self._rng, self._at_start)
+        n_points = np.sum((batch.rays.ends - batch.rays.starts) / self.search_step + 1)
+        self._root_calls = 1 + 1.5 * max(self._evaluator.n_calls - spent - n_points, 0) / size
+        self._tally.add(groups, strata, batch.weights * found.probabilities, self._shares, self._tail)
+        self._fit_length(self._tally.value)
+        if keep_failures:
+            log_weights = np.log(batch.weights / self._shares[strata])[found.failure_rows]
+            self._failures.add(found.failures, log_weights + found.failure_log_weights)
+        return batch, groups, found
+
+    def _estimate(self) -> Estimate:
+        tally = self._tally
+        while size := self._affordable(self._evaluator.remaining):
+            growth = tally.n_rays if self.target_relative_error is None else tally.n_rays // 4
+            self._run_batch(min(size, max(2 * SCRAMBLINGS, growth)))
+            self._record()
+            if tally.effective_rays >= _FEW_RAYS and self._precise_enough(tally.value, tally.std_error):
+                break
+        interval = self._interval()
+        return self._probability(
+            value=tally.value,
+            std_error=tally.std_error if tally.value else interval[1] / critical_value(self.confidence),
+            interval=interval,
+            warnings=self._concerns(interval[1]),
+            diagnostics={"n_rays": tally.n_rays, "effective_rays": tally.effective_rays},
+        )
+
+    def _record(self) -> None:
+        self.history_.append(
+            {"n_calls": self._evaluator.n_calls, "value": self._tally.value, "interval": self._interval()}
+        )
+
+    def _interval(self) -> tuple[float, float]:
+        """Return an interval that is symmetric in log odds, since the rays' probabilities are skewed."""
+        tally = self._tally
+        if not tally.value:
+            return 0.0, binomial_interval(0, int(tally.exposure.sum(axis=0).min()), self.confidence)[1]
+        half_width = critical_value(self.confidence, SCRAMBLINGS - 1) * tally.std_error
+        if tally.value > 0.5:
+            return tally.value - half_width, tally.value + half_width
+        reach, centre = half_width / (tally.value * (1 - tally.value)), special.logit(tally.value)
+        return float(special.expit(centre - reach)), float(special.expit(centre + reach))
+
+    def _concerns(self, bound: float) -> list[str]:
+        tally = self._tally
+        if not tally.value:
+            return [
+                f"None of {tally.n_rays:,} rays met a failure, so trust only the upper bound, {bound:.2g}. "
+                "Check that failure is possible, then use CrossEntropy or SubsetSimulation."
+            ]
+        if tally.effective_rays < _FEW_RAYS:
+            return [
+                f"The estimate rests on about {tally.effective_rays:.0f} of {tally.n_rays:,} rays, so it may "
+                f"be far too low. {self._remedy}"
+            ]
+        return []
