@@ -154,7 +154,9 @@ class _Curvature:
         self._moves, self._changes = np.empty((0, dim)), np.empty((0, dim))
         self._pending: tuple[FloatArray, ...] | None = None
 
-    def remember(self, move: FloatArray, expected: FloatArray, multipliers: FloatArray, old: FloatArray) -> None:
+    def remember(
+        self, move: FloatArray, expected: FloatArray, multipliers: FloatArray, old: FloatArray
+    ) -> None:
         self._pending = move, expected, multipliers, old
 
     def update(self, jacobian: FloatArray) -> None:

@@ -40,6 +40,10 @@ class DesignSearch:
         The first-order probability of each, overlaps being shared.
     found_rough : bool
         Whether the output proved rough, so that the search went on with wide differences.
+    strays : list of ndarray
+        Points past the boundary that no design point accounts for.
+    out_of_calls, out_of_starts : bool
+        Why the search stopped early, if it did.
     """
 
     def __init__(self, evaluator: Evaluator, limit: int, step: float | None) -> None:
@@ -48,11 +52,11 @@ class DesignSearch:
         self.shares: FloatArray = np.empty(0)
         self.found_rough = False
         self._may_widen = step is None and evaluator.gradient_cost > 0
-        self._out_of_calls = self._out_of_starts = False
-        self._strays: list[FloatArray] = []
+        self.out_of_calls = self.out_of_starts = False
+        self.strays: list[FloatArray] = []
 
     def run(self, n_starts: int, rng: np.random.Generator) -> None:
-        self._out_of_calls = True
+        self.out_of_calls = True
         with suppress(OutOfCalls):
             origin = np.zeros(self.margins.evaluator.dim)
             regions = self._orient(origin)
@@ -60,24 +64,24 @@ class DesignSearch:
                 self._search(outputs, origin)
             if n_starts > 1:
                 self._explore(regions, n_starts - 1, rng)
-            self._out_of_calls = False
+            self.out_of_calls = False
         self._rank()
 
     def concerns(self) -> list[str]:
         """Return the reasons to think that a design point is missing."""
-        if self._out_of_calls:
+        if self.out_of_calls:
             return ["The budget ran out before the search for design points had converged. Raise the budget."]
         if not self.points:
             return [
                 "The search for a design point did not converge: the threshold may be out of reach, or the "
                 "output flat or stepped. Use SubsetSimulation, which needs no gradient."
             ]
-        if any(not self._covered(point) for point in self._strays):
+        if self.strays:
             return [
                 "A run was on the other side of the threshold where no design point accounts for it, so a "
                 "failure mode is missing. Use CrossEntropy or SubsetSimulation."
             ]
-        if self._out_of_starts:
+        if self.out_of_starts:
             return [
                 f"The last start still found a new design point, {len(self.points)} in all, so there may be "
                 "more. Give FORM a larger n_starts, or use CrossEntropy."
@@ -146,7 +150,9 @@ class DesignSearch:
         for outputs in regions:
             self._follow_probes(outputs, probes, values[:, outputs], n_starts)
 
-    def _follow_probes(self, outputs: IntArray, probes: FloatArray, values: FloatArray, n_starts: int) -> None:
+    def _follow_probes(
+        self, outputs: IntArray, probes: FloatArray, values: FloatArray, n_starts: int
+    ) -> None:
         untried, n_idle = np.ones(len(probes), dtype=bool), 0
         for _ in range(n_starts):
             surprise = np.where(untried, self._surprise(outputs, probes, values), -np.inf)
@@ -155,9 +161,9 @@ class DesignSearch:
                 return
             untried[best] = False
             if self._search(outputs, probes[best]) is None and values[best].min() >= 0:
-                self._strays.append(probes[best])
+                self.strays.append(probes[best])
             n_idle = 0 if len(self.points) > n_known else n_idle + 1
-        self._out_of_starts |= not n_idle and self.points[-1].distance < self._radius
+        self.out_of_starts |= not n_idle and self.points[-1].distance < self._radius
 
     def _surprise(self, outputs: IntArray, probes: FloatArray, values: FloatArray) -> FloatArray:
         """Return how much nearer failure each probe is than the tangents at the known points foretell."""
@@ -181,7 +187,7 @@ class DesignSearch:
             return
         self.points.sort(key=lambda found: round(found.distance, 6))
         least = special.log_ndtr(-self.points[0].distance) + math.log(_NEGLIGIBLE_SHARE)
-        self._strays = [point for point in self._strays if not self._covered(point)]
+        self.strays = [point for point in self.strays if not self._covered(point)]
         self.points = [found for found in self.points if special.log_ndtr(-found.distance) >= least]
         self.shares = union_shares([found.region for found in self.points])
 

@@ -69,7 +69,7 @@ class DirectionalSampling(RaySampler):
 
     def _learn(self) -> None:
         dim = self._evaluator.dim
-        self._shares = np.ones(1)
+        self._masses = self._shares = np.ones(1)
         self._at_start = float(self._evaluator.margin(np.zeros((1, dim)))[0])
         self._begin(stats.chi(dim))
 

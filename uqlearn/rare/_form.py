@@ -17,6 +17,8 @@ from uqlearn.sampling import GaussianMixtureProposal
 
 # Lines beside each design point on which the true boundary is compared with the assumed one; 2 calls each.
 _CHECK_LINES = 16
+# Points behind each design point that should fail, and how far short of it they may fall.
+_CHECK_DEPTHS, _CHECK_SLACK = 4, 0.01
 # The factor between the probabilities under the two boundaries beyond which the result is flagged.
 _TOLERATED_FACTOR = 1.25
 # The part of the proposal that is shared equally, because first-order probabilities can be far off.
@@ -111,14 +113,16 @@ class FORM(Estimator):
         try:
             self._correct()
             for index in range(len(search.points)):
-                factors[index] = self._check_factor(index)
+                factors[index] = self._check_factor(index) * self._solid_share(index)
         except OutOfCalls:
             self._concerns = self._concerns or [
                 "The budget ran out before the boundary's shape had been measured. Raise the budget."
             ]
         self.history_ += [
             {"reliability_index": float(index), "probability": float(share), "check_factor": float(factor)}
-            for index, share, factor in zip(self.reliability_indices_, self._probabilities, factors, strict=True)
+            for index, share, factor in zip(
+                self.reliability_indices_, self._probabilities, factors, strict=True
+            )
         ]
 
     def _correct(self) -> None:
@@ -152,6 +156,14 @@ class FORM(Estimator):
         true, supposed = (special.logsumexp(special.log_ndtr(-found.distance - t)) for t in (roots, assumed))
         return formula_error * math.exp(min(true - supposed, 700))
 
+    def _solid_share(self, index: int) -> float:
+        """Return the share of the probability behind a design point that is on the far side of the boundary."""
+        found = self._search.points[index]
+        levels = (np.arange(_CHECK_DEPTHS) + 0.5) / _CHECK_DEPTHS
+        depths = -special.ndtri_exp(special.log_ndtr(-found.distance) + np.log(levels)) - found.distance
+        margins, _ = self._search.margins.run(found.point + np.outer(depths, found.normal))
+        return float(np.mean(found.depth(margins) >= -_CHECK_SLACK))
+
     def _describe_points(self) -> None:
         search, inputs = self._search, self.problem_.inputs
         U = np.array([found.point for found in search.points]).reshape(-1, inputs.standard_dim)
@@ -170,11 +182,17 @@ class FORM(Estimator):
             _importance(found, inputs.copula) for found in search.points
         ]
         if search.margins.sign > 0:
-            self.proposal_ = GaussianMixtureProposal(U, weights=(1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(U))
+            self.proposal_ = GaussianMixtureProposal(
+                U, weights=(1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(U)
+            )
 
     def _estimate(self) -> Estimate:
         total = float(self._probabilities.sum())
-        factor = float(self._probabilities @ [row["check_factor"] for row in self.history_] / total) if total else 1.0
+        factor = (
+            float(self._probabilities @ [row["check_factor"] for row in self.history_] / total)
+            if total
+            else 1.0
+        )
         concerns = list(self._concerns)
         if self._search.found_rough:
             concerns.append(
@@ -184,8 +202,9 @@ class FORM(Estimator):
             )
         if factor > _TOLERATED_FACTOR or factor < 1 / _TOLERATED_FACTOR:
             concerns.append(
-                f"The boundary is too curved for {type(self).__name__}: runs beside the design points put "
-                f"the probability beyond it at about {factor:.2g} times the one assumed. {self._curvature_remedy}"
+                f"The boundary does not have the shape that {type(self).__name__} assumes: runs beside and "
+                f"behind the design points show an error of over {_TOLERATED_FACTOR - 1:.0%}. "
+                f"{self._curvature_remedy}"
             )
         return self._report(
             ProbabilityEstimate,
@@ -193,7 +212,11 @@ class FORM(Estimator):
             std_error=math.nan,
             interval=(math.nan, math.nan),
             warnings=concerns,
-            diagnostics={"n_design_points": len(self.history_), "check_factor": factor, **self._diagnostics()},
+            diagnostics={
+                "n_design_points": len(self.history_),
+                "check_factor": factor,
+                **self._diagnostics(),
+            },
         )
 
     def _diagnostics(self) -> dict[str, Any]:

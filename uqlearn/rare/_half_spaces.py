@@ -40,12 +40,16 @@ def union_shares(regions: Sequence[Polyhedron]) -> FloatArray:
         order = np.argsort(-region.offsets)
         basis = np.linalg.qr(np.concatenate([region.normals[order], normals]).T)[0][:, : uniforms.shape[1]]
         points, weights = _draw_inside(region.normals[order] @ basis, region.offsets[order], uniforms)
-        others = [Polyhedron(other.normals @ basis, other.offsets) for other in regions if other is not region]
+        others = [
+            Polyhedron(other.normals @ basis, other.offsets) for other in regions if other is not region
+        ]
         shares.append(np.mean(weights / (1 + sum(other.contains(points) for other in others))))
     return np.array(shares)
 
 
-def _draw_inside(faces: FloatArray, offsets: FloatArray, uniforms: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _draw_inside(
+    faces: FloatArray, offsets: FloatArray, uniforms: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Draw weighted points of a polyhedron whose faces form a lower triangle, a face at a time (Genz 1992)."""
     points, weights = special.ndtri(uniforms), np.ones(len(uniforms))
     for index, (face, offset) in enumerate(zip(faces, offsets, strict=True)):

@@ -21,6 +21,8 @@ _SAMPLE_VALUES = 2**21
 _EVEN_SHARE = 0.3
 # The lines drawn further from the axis, where a boundary that bends inwards holds much of its probability.
 _WIDE_SHARE = 0.3
+# The share of the failing runs seen while learning that may lie to the side of every direction.
+_MOST_ASIDE = 0.1
 
 
 class LineSampling(RaySampler):
@@ -129,22 +131,26 @@ class LineSampling(RaySampler):
             self.directions_ = np.array([found.normal for found in search.points])
             self._offsets = np.array([found.distance for found in search.points])
             self._shares = (1 - _EVEN_SHARE) * search.weights + _EVEN_SHARE / len(search.points)
+            self._note_failures(np.reshape(search.strays, (-1, evaluator.dim)))
             guess = float(search.shares.sum()) / 10 if search.margins.sign > 0 else 0.0
         else:
             if self.direction is None:
-                self.directions_ = self._sampled_direction()
+                self._sample_direction()
             self._offsets = np.zeros(len(self.directions_))
             self._shares = np.full(len(self.directions_), 1 / len(self.directions_))
+        self._masses = np.ones(len(self._shares))
         self._begin(stats.norm(), guess)
 
-    def _sampled_direction(self) -> FloatArray:
-        """Return the direction in which the margin's rank rises, for a model with no usable gradient."""
+    def _sample_direction(self) -> None:
+        """Follow the direction in which the margin's rank rises, for a model with no usable gradient."""
         dim = self._evaluator.dim
         size = min(int(_SAMPLE_SHARE * self._evaluator.budget), _SAMPLE_VALUES // dim)
         U = 2 * self._rng.standard_normal((min(size, self._evaluator.remaining // 2), dim))
-        scores = special.ndtri(stats.rankdata(self._evaluator.margin(U)) / (len(U) + 1))
+        margins = self._evaluator.margin(U)
+        scores = special.ndtri(stats.rankdata(margins) / (len(U) + 1))
         slope = np.linalg.lstsq(U, scores - scores.mean())[0]
-        return _unit_rows(slope if np.linalg.norm(slope) > 1e-12 else np.ones(dim), dim)
+        self.directions_ = _unit_rows(slope if np.linalg.norm(slope) > 1e-12 else np.ones(dim), dim)
+        self._note_failures(U[margins >= 0])
 
     def _draw(self, strata: IntArray, uniforms: FloatArray) -> Batch:
         directions, n_across = self.directions_[strata], self._evaluator.dim - 1
@@ -169,7 +175,25 @@ class LineSampling(RaySampler):
         return np.asarray((leads / np.maximum(gains, 1e-12)).max(axis=1))
 
     def _concerns(self, bound: float) -> list[str]:
-        return super()._concerns(bound)
+        concerns, search = super()._concerns(bound), self._search
+        if concerns or search is None:
+            return concerns
+        if search.points and (search.out_of_calls or search.out_of_starts):
+            return [
+                "The search for design points ran out of calls or starts, so the lines may miss a failure mode. "
+                "Raise the budget, pass a FORM fitted with more starts, or use CrossEntropy."
+            ]
+        # Lines cross a failing point that lies well along their direction, on either side of the origin.
+        aside = self._reaches < -special.ndtri(self._tally.value) / 2
+        if len(aside) and aside.mean() > _MOST_ASIDE:
+            return [
+                "Runs failed far to the side of every line's direction, so a failure mode may be missed. "
+                "Use CrossEntropy or SubsetSimulation."
+            ]
+        return []
+
+    def _note_failures(self, U: FloatArray) -> None:
+        self._reaches = np.abs(U @ self.directions_.T).max(axis=1)
 
 
 def _unit_rows(direction: Any, dim: int) -> FloatArray:

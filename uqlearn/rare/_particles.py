@@ -110,7 +110,9 @@ class ParticleSplitting(Estimator):
             raise TypeError(f"ParticleSplitting.fit takes a MarkovProblem, got {type(problem).__name__}.")
         limits = []
         if self.n_particles is not None:
-            limits.append(check_count("n_particles", self.n_particles, minimum=_MIN_PARTICLES) * problem.n_steps)
+            limits.append(
+                check_count("n_particles", self.n_particles, minimum=_MIN_PARTICLES) * problem.n_steps
+            )
         if self.budget is not None:
             limits.append(check_count("budget", self.budget, minimum=_MIN_PARTICLES * problem.n_steps))
         return Stepper(problem, min(limits, default=_DEFAULT_PARTICLES * problem.n_steps))
@@ -195,17 +197,28 @@ class ParticleSplitting(Estimator):
         value, size = float(failing.sum()), len(last)
         if not self._islands:
             top = np.sort(last)[-min(_FEW_FAMILIES, size)]
-            self._grid = np.union1d(np.linspace(self._bulk.min(), top, CURVE_POINTS), self.problem_._threshold)
+            self._grid = np.union1d(
+                np.linspace(self._bulk.min(), top, CURVE_POINTS), self.problem_._threshold
+            )
         self.history_ += [
-            {"island": len(self._islands), "step": step, "mean_score": float(mean), "effective_share": float(share)}
+            {
+                "island": len(self._islands),
+                "step": step,
+                "mean_score": float(mean),
+                "effective_share": float(share),
+            }
             for step, (mean, share) in enumerate(
                 zip(sign * island.scores.mean(axis=1), island.effective_shares, strict=True)
             )
         ]
-        self._islands.append(Replicate.of_families(value, family_shares(island.founders, failing, size), size))
+        self._islands.append(
+            Replicate.of_families(value, family_shares(island.founders, failing, size), size)
+        )
         self._curves.append(exceedance(last, weights, self._grid))
         if value:
-            n_kept = min(_KEPT_PATHS, np.count_nonzero(failing), max(_KEPT_VALUES // self._paths.U.shape[1], 10))
+            n_kept = min(
+                _KEPT_PATHS, np.count_nonzero(failing), max(_KEPT_VALUES // self._paths.U.shape[1], 10)
+            )
             kept = resample(failing, int(n_kept), self._rng)
             rows = np.hstack([sign * island.scores[:, kept].T, island.paths(kept).reshape(len(kept), -1)])
             self._paths.add(rows, math.log(value) + math.log(size / len(kept)))
@@ -218,7 +231,10 @@ class ParticleSplitting(Estimator):
         bulk = exceedance(self._bulk, np.full(len(self._bulk), 1 / len(self._bulk)), self._grid)
         if self.alpha_:
             curve = np.minimum.accumulate(np.where(bulk > _BULK, bulk, curve))
-        self.tail_thresholds_, self.tail_probabilities_ = self.problem_._sign * self._grid, np.minimum(curve, 1)
+        self.tail_thresholds_, self.tail_probabilities_ = (
+            self.problem_._sign * self._grid,
+            np.minimum(curve, 1),
+        )
 
     def _conclude(self, pooled: Replicate) -> Estimate:
         std_error, interval, warnings = pooled.std_error, pooled.interval(self.confidence), []
@@ -247,7 +263,11 @@ class ParticleSplitting(Estimator):
             std_error=std_error,
             interval=interval,
             warnings=warnings,
-            diagnostics={"alpha": self.alpha_, "n_islands": len(self._islands), "n_families": pooled.n_families},
+            diagnostics={
+                "alpha": self.alpha_,
+                "n_islands": len(self._islands),
+                "n_families": pooled.n_families,
+            },
         )
 
 

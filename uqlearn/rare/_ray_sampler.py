@@ -14,10 +14,9 @@ from uqlearn.core._estimate import Estimate
 from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.inputs._designs import QuasiRandom
 from uqlearn.rare._base import FailureSampler
+from uqlearn.rare._ray_tally import SCRAMBLINGS, RayTally
 from uqlearn.rare._rays import Rays, Scan, scan
 
-# More scramblings give a truer interval; fewer leave each a longer, more even sequence.
-SCRAMBLINGS = 16
 # Rays end where the mass beyond is this share of the estimate; each factor of ten costs about 5% more calls.
 _TRUNCATION = 1e-4
 # The mass left beyond the rays of a pilot, tried in turn until one fails, so the model is spared far points.
@@ -27,7 +26,7 @@ _ROOT_CALLS = 12
 # Numbers in a batch at most, 16 MB.
 _BATCH_VALUES = 2**21
 # With the estimate resting on fewer rays than this, rays not drawn may hold most of the probability.
-_FEW_RAYS = 25
+_FEW_RAYS = 20
 _MIN_BUDGET = 200
 
 
@@ -40,58 +39,18 @@ class Batch:
     weights: FloatArray
 
 
-class Tally:
-    """Running sums of the rays' probabilities, by scrambling and stratum."""
-
-    def __init__(self, n_strata: int) -> None:
-        self.sums, self.exposure = np.zeros((2, SCRAMBLINGS, n_strata))
-        self.squares = np.zeros(n_strata)
-        self.n_rays = self.n_hits = 0
-        self.tail = 0.0
-
-    def add(self, groups: IntArray, strata: IntArray, values: FloatArray, shares: FloatArray, tail: float) -> None:
-        """Add rays whose strata were drawn with the probabilities `shares`, and that left out a mass `tail`."""
-        np.add.at(self.sums, (groups, strata), values)
-        np.add.at(self.squares, strata, values**2)
-        self.exposure += np.outer(np.bincount(groups, minlength=SCRAMBLINGS), shares)
-        self.n_rays += len(values)
-        self.n_hits += np.count_nonzero(values)
-        self.tail += (tail - self.tail) * len(values) / self.n_rays
-
-    @property
-    def by_stratum(self) -> FloatArray:
-        return np.asarray(self.sums.sum(axis=0) / self.exposure.sum(axis=0))
-
-    @property
-    def value(self) -> float:
-        return max(float(self.by_stratum.sum()), 0.0) if self.n_rays else 0.0
-
-    @property
-    def std_error(self) -> float:
-        """The sampling error, with the truncated mass standing in for the error of the roots too."""
-        if self.n_rays < SCRAMBLINGS:
-            return self.value
-        estimates = (self.sums / self.exposure).sum(axis=1)
-        return math.hypot(estimates.std(ddof=1) / math.sqrt(SCRAMBLINGS), self.tail / 2)
-
-    @property
-    def effective_rays(self) -> float:
-        """How many equal contributions the estimate is worth."""
-        squares = (self.squares / self.exposure.sum(axis=0) ** 2).sum() if self.n_hits else 0.0
-        return float(self.value**2 / squares) if squares else 0.0
-
-
 class RaySampler(FailureSampler):
     """An estimator that averages the failure probabilities of random rays.
 
-    A subclass sets `_law`, the law of the position along a ray, and `_shares`, the probability of drawing
-    each stratum. It turns uniform numbers into rays in `_draw`.
+    A subclass sets `_masses`, by which each stratum's mean counts, and `_shares`, the probability of drawing
+    it, then calls `_begin`. It turns uniform numbers into rays in `_draw`.
     """
 
     design: str
     search_step: float
 
     _law: Any
+    _masses: FloatArray
     _shares: FloatArray
     _at_start: float | None = None
     _remedy: ClassVar[str]
@@ -126,7 +85,7 @@ class RaySampler(FailureSampler):
         n_sequences = 0 if self.design == "random" else SCRAMBLINGS
         dim = self._evaluator.dim + 1
         self._sequences = [QuasiRandom(self.design, dim, self._rng) for _ in range(n_sequences)]
-        self._tally = Tally(len(self._shares))
+        self._tally = RayTally(self._masses)
 
     def _fit_length(self, probability: float) -> None:
         if probability:
@@ -141,7 +100,7 @@ class RaySampler(FailureSampler):
         start, end = self._window
         n_points = math.ceil((end - start) / self.search_step) + 2
         largest = max(_BATCH_VALUES // (n_points * (self._evaluator.dim + 8)), 1)
-        return min(int(n_calls / (n_points + self._root_calls)), largest)
+        return int(np.clip(n_calls / (n_points + self._root_calls), 0, largest))
 
     def _uniforms(self, groups: IntArray) -> FloatArray:
         if not self._sequences:
@@ -162,10 +121,10 @@ class RaySampler(FailureSampler):
         found = scan(self._evaluator, batch.rays, self._law, self.search_step, self._rng, self._at_start)
         n_points = np.sum((batch.rays.ends - batch.rays.starts) / self.search_step + 1)
         self._root_calls = 1 + 1.5 * max(self._evaluator.n_calls - spent - n_points, 0) / size
-        self._tally.add(groups, strata, batch.weights * found.probabilities, self._shares, self._tail)
+        self._tally.add(groups, strata, found.probabilities, batch.weights, self._tail)
         self._fit_length(self._tally.value)
         if keep_failures:
-            log_weights = np.log(batch.weights / self._shares[strata])[found.failure_rows]
+            log_weights = np.log(batch.weights * (self._masses / self._shares)[strata])[found.failure_rows]
             self._failures.add(found.failures, log_weights + found.failure_log_weights)
         return batch, groups, found
 
@@ -195,7 +154,7 @@ class RaySampler(FailureSampler):
         """Return an interval that is symmetric in log odds, since the rays' probabilities are skewed."""
         tally = self._tally
         if not tally.value:
-            return 0.0, binomial_interval(0, int(tally.exposure.sum(axis=0).min()), self.confidence)[1]
+            return 0.0, binomial_interval(0, int(tally.counts.min()), self.confidence)[1]
         half_width = critical_value(self.confidence, SCRAMBLINGS - 1) * tally.std_error
         if tally.value > 0.5:
             return tally.value - half_width, tally.value + half_width
@@ -213,5 +172,10 @@ class RaySampler(FailureSampler):
             return [
                 f"The estimate rests on about {tally.effective_rays:.0f} of {tally.n_rays:,} rays, so it may "
                 f"be far too low. {self._remedy}"
+            ]
+        if not tally.counts.all():
+            return [
+                f"{np.count_nonzero(tally.counts == 0)} of {len(tally.counts)} strata got no ray, so their "
+                "probability is missing. Raise the budget."
             ]
         return []

@@ -74,7 +74,9 @@ def mass(law: Any, low: FloatArray, high: FloatArray) -> FloatArray:
     return np.where(above < 0.5, above - law.sf(high), law.cdf(high) - law.cdf(low))
 
 
-def _add_up(law: Any, rays: Rays, rows: Any, roots: FloatArray, entering: BoolArray, step: float) -> FloatArray:
+def _add_up(
+    law: Any, rays: Rays, rows: Any, roots: FloatArray, entering: BoolArray, step: float
+) -> FloatArray:
     """Sum the failing stretches of the rays that have roots. These come in order along each ray."""
     if not len(rows):
         return np.zeros(len(rays.starts))

@@ -70,7 +70,9 @@ class SORM(FORM):
         gradient_step: float | None = None,
         random_state: RandomStateLike = 0,
     ) -> None:
-        super().__init__(budget=budget, n_starts=n_starts, gradient_step=gradient_step, random_state=random_state)
+        super().__init__(
+            budget=budget, n_starts=n_starts, gradient_step=gradient_step, random_state=random_state
+        )
         self.formula = formula
 
     def _check_params(self) -> None:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from uqlearn._checks import check_choice, check_count, check_fraction
-from uqlearn._typing import FloatArray, IntArray, RandomStateLike
+from uqlearn._typing import BoolArray, FloatArray, IntArray, RandomStateLike
 from uqlearn.rare._base import FailureReservoir
 from uqlearn.rare._directional import DirectionalSampling, sphere_points
-from uqlearn.rare._ray_sampler import SCRAMBLINGS, Batch, Tally
+from uqlearn.rare._ray_sampler import Batch
+from uqlearn.rare._ray_tally import SCRAMBLINGS, RayTally
 
 # Up to this many inputs are all stratified; of more, the few that rank highest, as in the paper.
 _ALL_UP_TO, _FEW_INPUTS = 4, 3
@@ -14,6 +15,10 @@ _ALL_UP_TO, _FEW_INPUTS = 4, 3
 _MOST_STRATIFIED = 12
 # The directions shared equally among orthants whatever was learned, for those whose failures it missed.
 _EVEN_SHARE = 0.25
+# An orthant's own spread and a smoothed one count equally when learning rests on this many directions.
+_PRIOR_RAYS = 15
+# The least chance of either sign of an input in the smoothed shares.
+_LEAST_CHANCE = 0.1
 # Learning directions are kept in memory; more than this many values would teach nothing further.
 _LEARNING_VALUES = 2**22
 
@@ -135,11 +140,10 @@ class AdaptiveDirectionalStratification(DirectionalSampling):
             signs = np.vstack([signs, batch.rays.directions > 0])
             groups, values = np.append(groups, new_groups), np.append(values, found.probabilities)
         self._choose_inputs(_influence(signs, values))
-        self._shares = np.full(len(self.orthants_), 1 / len(self.orthants_))
-        tail, self._tally = self._tally.tail, Tally(len(self._shares))
-        if len(values):
-            strata = signs[:, self._columns] @ 2 ** np.arange(len(self._columns))
-            self._tally.add(groups, strata, values / len(self._shares), self._shares, tail)
+        self._masses = self._shares = np.full(len(self.orthants_), 1 / len(self.orthants_))
+        truncated, self._tally = self._tally.truncated, RayTally(self._masses)
+        strata = signs[:, self._columns] @ 2 ** np.arange(len(self._columns))
+        self._tally.add(groups, strata, values, np.ones(len(values)), truncated)
         self._record()
 
     def _choose_inputs(self, influence: FloatArray) -> None:
@@ -157,16 +161,20 @@ class AdaptiveDirectionalStratification(DirectionalSampling):
     def _allocate(self, n_calls: float, *, after_learning: bool) -> None:
         """Share the next directions by the strata's spreads, less what each has had if that is kept."""
         tally = self._tally
-        if not tally.n_hits:
+        if not tally.spreads.any():
             return
-        counts = tally.exposure.sum(axis=0)
-        # The strata are drawn at random, so it is their root mean square that sets the variance.
-        spreads = np.sqrt(tally.squares / counts)
-        wanted = spreads / spreads.sum()
+        trust = tally.effective_rays / (tally.effective_rays + _PRIOR_RAYS)
+        wanted = trust * tally.spreads / tally.spreads.sum() + (1 - trust) * self._smoothed_shares()
         if after_learning:
             n_next = max(n_calls * tally.n_rays / self._evaluator.n_calls, 1)
-            wanted = np.maximum(wanted * (tally.n_rays + n_next) - counts, 0)
+            wanted = np.maximum(wanted * (tally.n_rays + n_next) - tally.counts, 0)
         self._shares = (1 - _EVEN_SHARE) * wanted / wanted.sum() + _EVEN_SHARE / len(wanted)
+
+    def _smoothed_shares(self) -> FloatArray:
+        """Return shares that treat the inputs' signs as independent, so an orthant learns from its neighbours."""
+        positive, scores = self.orthants_ > 0, np.sqrt(self._tally.spreads)
+        chances = (1 - 2 * _LEAST_CHANCE) * (scores @ positive) / scores.sum() + _LEAST_CHANCE
+        return np.asarray(np.where(positive, chances, 1 - chances).prod(axis=1))
 
     def _draw(self, strata: IntArray, uniforms: FloatArray) -> Batch:
         if not len(self._columns):
@@ -177,10 +185,10 @@ class AdaptiveDirectionalStratification(DirectionalSampling):
         directions = np.empty((len(strata), dim))
         directions[:, order] = sphere_points(uniforms, positive=count == dim)
         directions[:, self._columns] = np.abs(directions[:, self._columns]) * self.orthants_[strata]
-        return Batch(self._rays(directions), strata, np.full(len(strata), 0.5**count))
+        return Batch(self._rays(directions), strata, np.ones(len(strata)))
 
 
-def _influence(signs: np.ndarray, values: FloatArray) -> FloatArray:
+def _influence(signs: BoolArray, values: FloatArray) -> FloatArray:
     """Return the paper's statistic T for each input, over the total probability."""
     (n_rays, dim), total = signs.shape, values.sum()
     if total <= 0:

@@ -96,7 +96,9 @@ class SubsetSimulation(FailureSampler):
         if check_fraction("level_probability", self.level_probability) > 0.5:
             raise ValueError(f"level_probability must be at most 0.5, got {self.level_probability!r}.")
         if self._evaluator.budget < _MIN_BUDGET:
-            raise ValueError(f"budget must be at least {_MIN_BUDGET} for subset simulation, got {self.budget}.")
+            raise ValueError(
+                f"budget must be at least {_MIN_BUDGET} for subset simulation, got {self.budget}."
+            )
 
     def _learn(self) -> None:
         budget = self._evaluator.budget
@@ -238,13 +240,17 @@ class SubsetSimulation(FailureSampler):
             std_error=std_error,
             interval=interval,
             warnings=self._concerns(pooled, n_failures, interval[1]),
-            diagnostics={"n_levels": len(self._levels), "n_runs": len(self._runs), "n_families": pooled.n_families},
+            diagnostics={
+                "n_levels": len(self._levels),
+                "n_runs": len(self._runs),
+                "n_families": pooled.n_families,
+            },
         )
 
     def _concerns(self, pooled: Replicate, n_failures: int, bound: float) -> list[str]:
-        last = self._levels[-1]
-        if not n_failures and last.margins.min() == last.margins.max():
-            where = float(self._in_output_units(last.margins[0]))
+        margins = self._levels[-1].margins
+        if not n_failures and np.mean(margins == margins.max()) > 0.5:
+            where = float(self._in_output_units(margins.max()))
             return [
                 f"The output has a plateau at {where:.6g} that no point left, so trust only the upper bound, "
                 f"{bound:.2g}. Have the model return how near it came to failing, or raise the budget."
