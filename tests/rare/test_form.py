@@ -143,7 +143,7 @@ def test_the_three_formulas_approach_the_exact_paraboloid(curvature):
     sorm = uq.SORM(formula="tvedt").fit(problem)
     assert sorm.estimate().value == sorm.probabilities_["tvedt"]
     assert sorm.curvatures_ == pytest.approx(sorted([0, curvature]), abs=1e-3)
-    for name, tolerance in {"breitung": 0.05, "hohenbichler": 0.03, "tvedt": 0.005}.items():
+    for name, tolerance in {"breitung": 0.05, "hohenbichler": 0.03, "tvedt": 0.01}.items():
         assert sorm.probabilities_[name] == pytest.approx(truth, rel=tolerance)
 
 

@@ -157,7 +157,7 @@ class FORM(Estimator):
         return formula_error * math.exp(min(true - supposed, 700))
 
     def _solid_share(self, index: int) -> float:
-        """Return the share of the probability behind a design point that is on the far side of the boundary."""
+        """Return the share of the probability behind a design point that is past the boundary."""
         found = self._search.points[index]
         levels = (np.arange(_CHECK_DEPTHS) + 0.5) / _CHECK_DEPTHS
         depths = -special.ndtri_exp(special.log_ndtr(-found.distance) + np.log(levels)) - found.distance
@@ -197,8 +197,8 @@ class FORM(Estimator):
         if self._search.found_rough:
             concerns.append(
                 f"The output is rounded, noisy or kinked, so gradients were taken over {WIDE_STEP} standard "
-                "deviations and the design point is approximate. Set gradient_step to accept that, or confirm "
-                "with LineSampling."
+                "deviations and the design point is approximate. Set gradient_step to accept that, or "
+                "confirm with LineSampling."
             )
         if factor > _TOLERATED_FACTOR or factor < 1 / _TOLERATED_FACTOR:
             concerns.append(

@@ -60,7 +60,7 @@ class Replicate:
         return self.value * math.sqrt(self.relative_variance)
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """Return a lognormal interval: the value is a product of factors, and its median is below its mean."""
+        """Return a lognormal interval: the value is a product, and its median is below its mean."""
         spread = math.sqrt(self.relative_variance)
         reach = critical_value(confidence, max(self.n_families, 2)) * spread
         shift = min(spread**2 / 2, reach)

@@ -23,7 +23,7 @@ class Polyhedron:
     offsets: FloatArray
 
     def contains(self, U: FloatArray) -> BoolArray:
-        return np.asarray(np.all(U @ self.normals.T >= self.offsets, axis=1))
+        return np.asarray(np.all(self.offsets <= U @ self.normals.T, axis=1))
 
 
 def union_shares(regions: Sequence[Polyhedron]) -> FloatArray:
@@ -50,7 +50,7 @@ def union_shares(regions: Sequence[Polyhedron]) -> FloatArray:
 def _draw_inside(
     faces: FloatArray, offsets: FloatArray, uniforms: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Draw weighted points of a polyhedron whose faces form a lower triangle, a face at a time (Genz 1992)."""
+    """Draw weighted points of a polyhedron whose faces form a lower triangle, face by face (Genz 1992)."""
     points, weights = special.ndtri(uniforms), np.ones(len(uniforms))
     for index, (face, offset) in enumerate(zip(faces, offsets, strict=True)):
         shortfall = offset - points[:, :index] @ face[:index]

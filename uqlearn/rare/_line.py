@@ -180,7 +180,7 @@ class LineSampling(RaySampler):
             return concerns
         if search.points and (search.out_of_calls or search.out_of_starts):
             return [
-                "The search for design points ran out of calls or starts, so the lines may miss a failure mode. "
+                "The search for design points ran out of calls or starts, so a failure mode may be missed. "
                 "Raise the budget, pass a FORM fitted with more starts, or use CrossEntropy."
             ]
         # Lines cross a failing point that lies well along their direction, on either side of the origin.

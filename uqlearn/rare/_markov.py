@@ -127,7 +127,7 @@ class Stepper:
         bad = np.flatnonzero(~np.isfinite(scores))
         if len(bad):
             raise ModelError(
-                f"{len(bad)} of {len(states)} scores are not finite, the first at the state {states[bad[0]]}. "
+                f"{len(bad)} of {len(states)} scores are not finite, the first at state {states[bad[0]]}. "
                 "Mend step or score."
             )
         return self.problem._sign * scores.ravel()

@@ -19,7 +19,7 @@ _DEFAULT_PARTICLES, _MIN_PARTICLES = 20_000, 200
 # The share of the particles in each pilot, and its limits.
 _PILOT_SHARE, _PILOT_SIZES = 0.03, (20, 2000)
 _MAX_PILOTS = 5
-# Alpha is kept once the selected particles end within this many of their standard deviations of the threshold.
+# Alpha is kept once the selected particles end within this many standard deviations of the threshold.
 _ON_TARGET = 0.75
 # A selection that keeps a smaller effective share than this is ruled by a few particles.
 _COLLAPSE = 0.02
@@ -169,7 +169,7 @@ class ParticleSplitting(Estimator):
             exponents = island.scores.sum(axis=0) if self.potential == "score" else last
             response = weights @ ((last - mean) * (exponents - weights @ exponents))
             if index:
-                # A pilot's few families understate the spread, so the secant through the start bounds the step.
+                # A pilot's few families understate the spread, so the secant from 0 bounds the step.
                 response = max(response, (mean - self._bulk.mean()) / alpha / 2)
             if not high or response <= 0:
                 break
@@ -253,8 +253,8 @@ class ParticleSplitting(Estimator):
             )
         elif pooled.n_families < _FEW_FAMILIES:
             warnings.append(
-                f"The failing paths descend from about {pooled.n_families:.0f} of the first particles, so the "
-                "estimate may be far too low. Raise n_particles, take shorter steps, or use a score that "
+                f"The failing paths descend from about {pooled.n_families:.0f} of the first particles, so "
+                "the estimate may be far too low. Raise n_particles, take shorter steps, or use a score that "
                 "foretells the last one better."
             )
         return self._report(
@@ -272,7 +272,7 @@ class ParticleSplitting(Estimator):
 
 
 def _forecast_slopes(scores: FloatArray) -> FloatArray:
-    """Regress the last score on each earlier one, and keep a slope only as far as it stands out of its noise."""
+    """Regress the last score on each earlier one, and shrink each slope by its noise."""
     centred = scores - scores.mean(axis=1, keepdims=True)
     spreads = centred.std(axis=1)
     varying = spreads > 1e-12 * np.abs(scores).max(axis=1)

@@ -57,7 +57,7 @@ class RaySampler(FailureSampler):
 
     @abstractmethod
     def _draw(self, strata: IntArray, uniforms: FloatArray) -> Batch:
-        """Make a ray from each row of dim + 1 uniform numbers, of which the first is the most evenly spread."""
+        """Make a ray from each row of dim + 1 uniform numbers; the first is the most evenly spread."""
 
     def _check_params(self) -> None:
         check_choice("design", self.design, ("random", "sobol", "halton"))

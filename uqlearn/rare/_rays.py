@@ -125,7 +125,7 @@ def _refine(
 
 
 def _next_fraction(t: FloatArray, f: FloatArray) -> tuple[FloatArray, BoolArray]:
-    """Return where in the bracket to look: by inverse quadratic interpolation if it is monotone, else halfway."""
+    """Return where in the bracket to look: by inverse quadratic interpolation if monotone, else halfway."""
     with np.errstate(all="ignore"):
         position, height = (t[0] - t[1]) / (t[2] - t[1]), (f[0] - f[1]) / (f[2] - f[1])
         smooth = (height**2 < position) & ((1 - height) ** 2 < 1 - position)

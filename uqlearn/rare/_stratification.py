@@ -171,7 +171,7 @@ class AdaptiveDirectionalStratification(DirectionalSampling):
         self._shares = (1 - _EVEN_SHARE) * wanted / wanted.sum() + _EVEN_SHARE / len(wanted)
 
     def _smoothed_shares(self) -> FloatArray:
-        """Return shares that treat the inputs' signs as independent, so an orthant learns from its neighbours."""
+        """Return shares that treat the inputs' signs as independent, so that neighbours share lessons."""
         positive, scores = self.orthants_ > 0, np.sqrt(self._tally.spreads)
         chances = (1 - 2 * _LEAST_CHANCE) * (scores @ positive) / scores.sum() + _LEAST_CHANCE
         return np.asarray(np.where(positive, chances, 1 - chances).prod(axis=1))

@@ -262,8 +262,8 @@ class SubsetSimulation(FailureSampler):
             ]
         if pooled.n_families < _FEW_FAMILIES:
             return [
-                f"The failures descend from about {pooled.n_families:.0f} of the first level's points, so the "
-                "error is unknown and a failure mode may be lost. Raise the budget, or use CrossEntropy."
+                f"The failures descend from about {pooled.n_families:.0f} of the first level's points, so "
+                "the error is unknown and a failure mode may be lost. Raise the budget, or use CrossEntropy."
             ]
         return []
 
