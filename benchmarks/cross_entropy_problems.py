@@ -21,6 +21,20 @@ def _series(dim, betas, slopes=1.0):
     return problem, -np.expm1(norm.logcdf(betas).sum())
 
 
+def _curved_modes():
+    """Three independent modes of different curvature, one of them behind a saturating output."""
+
+    def model(Z):
+        bent = Z[:, :2] + [-0.2, 0.05] * Z[:, 2:4] ** 2 - [3.5, 4]
+        return np.maximum(bent.max(axis=1), 3 * np.tanh((Z[:, 4] - 3.9) / 2))
+
+    def tail(beta, curvature):
+        return integrate.quad(lambda x: norm.pdf(x) * norm.sf(beta - curvature * x**2), -12, 12)[0]
+
+    safe = (1 - tail(3.5, -0.2)) * (1 - tail(4, 0.05)) * norm.cdf(3.9)
+    return _rotated(model, 60, 5, above=0), 1 - safe
+
+
 def _saddle():
     truth = integrate.quad(special.k0, 7, np.inf)[0] / np.pi
     return _rotated(lambda Z: Z[:, 0] * Z[:, 1], 30, 2, above=7), truth
@@ -70,6 +84,8 @@ _PROBLEMS = {
     ),
     "three-modes-40": lambda: _series(40, np.array([3.7, 3.9, 4.1])),
     "six-modes-40": lambda: _series(40, np.linspace(3.8, 4.1, 6)),
+    "eight-modes-8": lambda: _series(8, np.linspace(4, 4.3, 8)),
+    "curved-modes-60": _curved_modes,
     "ten-modes-10": lambda: _series(10, np.full(10, 4.0)),
     "twenty-modes-20": lambda: _series(20, np.full(20, 4.0)),
     "steep-mode-2": lambda: _series(2, np.array([4.0, 4.0]), np.array([1, 4])),

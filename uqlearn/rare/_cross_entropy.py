@@ -186,11 +186,11 @@ class CrossEntropy(WeightedSampler):
                 self._observe_gradients(recipe.projection, level, runs[0])
         with single_threaded():
             self.proposal_ = schedule.final_proposal(level, self._rng)
+            self._control_data = schedule.control_data(level, self.proposal_)
             self._set_directions(level.aim.sample)
         self._first, self._reached, self._quasi = schedule.first, bool(schedule.n_reached), pooled
         if not pooled:
-            drawn = level.drawn
-            self._count(drawn.U, drawn.values, drawn.log_weights, np.array([len(drawn.U)]))
+            self._count(level.drawn, np.array([schedule.size]), np.zeros(1))
 
     def _schedule(self, recipe: Recipe) -> Schedule:
         size, max_levels = (value and int(value) for value in (self.level_size, self.max_levels))
@@ -274,8 +274,8 @@ class CrossEntropy(WeightedSampler):
             )
         if self._evaluator.budget < _CALLS_PER_INPUT * dim:
             warnings.append(
-                f"A budget of {self._evaluator.budget:,} is too small to find the directions that matter among "
-                f"{dim} inputs. Raise it to {2 * _CALLS_PER_INPUT * dim:,} or more."
+                f"A budget of {self._evaluator.budget:,} is too small to find the directions that matter "
+                f"among {dim} inputs. Raise it to {2 * _CALLS_PER_INPUT * dim:,} or more."
             )
         return warnings
 

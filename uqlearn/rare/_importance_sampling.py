@@ -77,7 +77,8 @@ class ImportanceSampling(WeightedSampler):
             )
         if estimator is not None and not hasattr(estimator, "proposal_"):
             raise ValueError(
-                f"estimator must have a proposal_, as a fitted CrossEntropy or FORM does; got {estimator!r:.80}."
+                "estimator must have a proposal_, as a fitted CrossEntropy or FORM does; "
+                f"got {estimator!r:.80}."
             )
         given = self.proposal if estimator is None else estimator.proposal_
         self.proposal_ = check_proposal(given, self._evaluator.dim)

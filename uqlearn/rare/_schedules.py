@@ -9,6 +9,7 @@ import numpy as np
 
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.sampling._auto import DefendedMixture, first_proposal
+from uqlearn.sampling._control import ControlData
 from uqlearn.sampling._gaussian import standard_normal
 from uqlearn.sampling._levels import PooledLevels
 from uqlearn.sampling._loop import Level, Target
@@ -59,6 +60,10 @@ class Schedule(ABC):
     @abstractmethod
     def final_proposal(self, level: Level, rng: np.random.Generator) -> Proposal:
         """Return the proposal for the estimate, given the last level."""
+
+    def control_data(self, level: Level, proposal: Proposal) -> ControlData | None:
+        """Return what a control variate for the final proposal can be fitted to, if the method has one."""
+        return None
 
 
 class PublishedSchedule(Schedule):
@@ -122,3 +127,8 @@ class PooledSchedule(Schedule):
         if failure_probability(level) > _COMMON:
             return standard_normal(self.evaluator.dim)
         return self.family.fit_final(level.aim.sample, rng)
+
+    def control_data(self, level: Level, proposal: Proposal) -> ControlData | None:
+        if self.family.centres is None or not np.any(level.drawn.values >= 0):
+            return None
+        return ControlData.of(proposal, level.drawn, self.family.centres)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._intervals import critical_value
 from uqlearn.sampling._weights import tail_index
 
@@ -29,14 +29,22 @@ class Tally:
         self.n_points = self.n_failures = self._n_groups = 0
         self.log_weights: FloatArray = np.empty(0)
         self._largest: FloatArray = np.empty(0)
-        self._total = self._squares = self._entropy = 0.0
+        self._total = self._squares = self._entropy = self._correction = 0.0
         # The sums of products of the groups' sizes and totals.
         self._products = np.zeros((2, 2))
 
-    def add(self, log_weights: FloatArray, sizes: np.ndarray) -> None:
-        """Count points, with a log weight of −inf where safe, that come in consecutive groups."""
+    def add(self, log_weights: FloatArray, sizes: IntArray | None = None, correction: float = 0.0) -> None:
+        """Count points, with a log weight of −inf where safe.
+
+        They are independent, or come in consecutive groups of these `sizes` that are. `correction` is a
+        control variate's term, of mean 0, in the sum of the weights.
+        """
         weights, failing = np.exp(log_weights), log_weights[log_weights > -np.inf]
-        groups = np.array([sizes, np.add.reduceat(weights, np.cumsum(sizes) - sizes)])
+        sizes = np.ones(len(weights), dtype=int) if sizes is None else sizes
+        groups = np.array(
+            [sizes, np.add.reduceat(weights + correction / len(weights), np.cumsum(sizes) - sizes)]
+        )
+        self._correction += correction
         self._products += groups @ groups.T
         self._n_groups += len(sizes)
         self.n_points += len(weights)
@@ -49,7 +57,7 @@ class Tally:
 
     @property
     def value(self) -> float:
-        return self._total / self.n_points if self.n_points else 0.0
+        return max(self._total + self._correction, self._total / 2) / self.n_points if self._total else 0.0
 
     @property
     def effective_size(self) -> float:
@@ -75,7 +83,7 @@ class Tally:
     def diagnostics(self) -> dict[str, Any]:
         if not self._total:
             return {"n_failures": self.n_failures, "effective_sample_size": 0.0}
-        divergence = self._entropy / self._total - math.log(self.value)
+        divergence = self._entropy / self._total - math.log(self._total / self.n_points)
         return {
             "n_failures": self.n_failures,
             "effective_sample_size": self.effective_size,

@@ -8,16 +8,18 @@ import numpy as np
 
 from uqlearn._checks import check_count
 from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.models._runs import Runs
 from uqlearn.rare._base import FailureSampler
 from uqlearn.rare._tally import Tally
+from uqlearn.sampling._control import ControlData, ControlVariate
 from uqlearn.sampling._gaussian import standard_logpdf
 from uqlearn.sampling._loop import draw
 from uqlearn.sampling._protocols import Proposal
 from uqlearn.sampling._subspace import count_uniforms
+from uqlearn.sampling._weights import WeightedSample
 
 # At least this many scramblings, and under twice as many: more give a truer interval, fewer a smaller error.
 _SCRAMBLINGS = 14
@@ -28,6 +30,15 @@ _LONGEST_SEQUENCE = 2**13
 _FIRST_ROUND = 256
 # Points from the inputs' law, never run, that show how much of it a proposal leaves uncovered.
 _BOUND_POINTS = 2000
+# Points on which a control variate's mean is taken: the usual number, about 0.1 s, and the most.
+_CHEAP_POINTS = (2**16, 2**18)
+
+
+def _cheap_ratio(n_points: int) -> int:
+    """Return the power of 2 by which a control variate's own points outnumber the model's."""
+    usual, most = _CHEAP_POINTS
+    ratio = min(np.clip(usual / n_points, 4, 32), most / n_points)
+    return int(2 ** int(math.log2(max(ratio, 1))))
 
 
 class WeightedSampler(FailureSampler):
@@ -43,16 +54,22 @@ class WeightedSampler(FailureSampler):
             check_count("batch_size", self.batch_size)
         self._tally = Tally()
         self._quasi = True
+        self._control_data: ControlData | None = None
+        self._control: ControlVariate | None = None
         self.convergence_: list[dict[str, Any]] = []
 
     def _estimate(self) -> Estimate:
         tally = self._tally
+        if self._control_data is not None:
+            with single_threaded():
+                self._control, self._control_data = self._control_data.fit(), None
         while self._evaluator.remaining and not self._is_precise():
             size = self._evaluator.remaining
             if self.target_relative_error is not None and not self._refining:
                 size = min(size, max(_FIRST_ROUND, tally.n_points // 2))
+            ratio = _cheap_ratio(tally.n_points + size)
             for sizes in self._batches(size):
-                self._run_batch(sizes)
+                self._run_batch(sizes, ratio)
         self.log_weights_ = tally.log_weights
         std_error, interval = tally.std_error, tally.interval(self.confidence)
         if not tally.value:
@@ -70,7 +87,7 @@ class WeightedSampler(FailureSampler):
         tally = self._tally
         return self._precise_enough(tally.value, tally.std_error) and tally.concern() is None
 
-    def _batches(self, size: int) -> Iterator[np.ndarray]:
+    def _batches(self, size: int) -> Iterator[IntArray]:
         """Cut a round into sequences whose length is a power of 2, and yield their lengths batch by batch."""
         most = max(_BATCH_VALUES // self._evaluator.dim, 1)
         longest = min(size / _SCRAMBLINGS, _LONGEST_SEQUENCE, most)
@@ -80,32 +97,40 @@ class WeightedSampler(FailureSampler):
             n_whole, left = divmod(min(step, size - start), length)
             yield np.array([length] * n_whole + [left] * (left > 0))
 
-    def _run_batch(self, sizes: np.ndarray) -> None:
+    def _run_batch(self, sizes: IntArray, cheap_ratio: int) -> None:
+        corrections = np.zeros(len(sizes))
         with single_threaded():
             U = np.concatenate([draw(self.proposal_, n, self._rng, quasi=self._quasi) for n in sizes])
             log_ratios = standard_logpdf(U) - self.proposal_.logpdf(U)
-        self._count(U, self._evaluator.margin_of(self._run(U)), log_ratios, sizes)
+            if self._control is not None and cheap_ratio > 1:
+                means = [self._control.mean(cheap_ratio * n, self._rng) for n in sizes]
+                corrections = sizes * means - np.add.reduceat(self._control.at(U), np.cumsum(sizes) - sizes)
+        drawn = WeightedSample(U, log_ratios, self._evaluator.margin_of(self._run(U)))
+        self._count(drawn, sizes, corrections)
 
     def _run(self, U: FloatArray) -> Runs:
         step = int(self.batch_size or len(U))
         return Runs.join([self._evaluator.run_standard(U[at : at + step]) for at in range(0, len(U), step)])
 
-    def _count(self, U: FloatArray, margins: FloatArray, log_ratios: FloatArray, sizes: np.ndarray) -> None:
-        """Add evaluated points to the estimate, noting its course as the calls grow by a tenth."""
-        tally, failed = self._tally, margins >= 0
-        self._failures.add(U[failed], log_ratios[failed])
-        scrambled = self._quasi and count_uniforms(self.proposal_)
-        calls_before = self._evaluator.n_calls - len(U) - tally.n_points
-        for group in np.split(np.where(failed, log_ratios, -np.inf), np.cumsum(sizes)[:-1]):
-            tally.add(group, np.array([len(group)]) if scrambled else np.ones(len(group), dtype=int))
-            n_calls = calls_before + tally.n_points
-            row = {"n_calls": n_calls, "value": tally.value, "interval": tally.interval(self.confidence)}
-            rows = self.convergence_
-            if len(rows) > 1 and rows[-1]["n_calls"] - calls_before < 1.1 * (
-                rows[-2]["n_calls"] - calls_before
-            ):
-                rows.pop()
-            rows.append(row)
+    def _count(self, drawn: WeightedSample, sizes: IntArray, corrections: FloatArray) -> None:
+        """Add evaluated points to the estimate, group by group, each with its control variate's term."""
+        failed = drawn.values >= 0
+        self._failures.add(drawn.U[failed], drawn.log_weights[failed])
+        scrambled = bool(self._quasi and count_uniforms(self.proposal_))
+        learning_calls = self._evaluator.n_calls - len(drawn.U) - self._tally.n_points
+        groups = np.split(drawn._restricted(failed).log_weights, np.cumsum(sizes)[:-1])
+        for log_weights, correction in zip(groups, corrections, strict=True):
+            self._tally.add(log_weights, np.array([len(log_weights)]) if scrambled else None, correction)
+            self._note_progress(learning_calls)
+
+    def _note_progress(self, learning_calls: int) -> None:
+        """Keep the latest running estimate, and the earlier ones that are a tenth apart in points."""
+        tally, rows = self._tally, self.convergence_
+        counts = [row["n_calls"] - learning_calls for row in rows[-2:]]
+        if len(counts) == 2 and counts[1] < 1.1 * counts[0]:
+            rows.pop()
+        interval = tally.interval(self.confidence)
+        rows.append({"n_calls": learning_calls + tally.n_points, "value": tally.value, "interval": interval})
 
     def _upper_bound(self) -> float:
         return self._unseen_mass(self.proposal_, self._tally.n_points)

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from uqlearn._typing import FloatArray
 from uqlearn.sampling._em import Components, fit_components
 from uqlearn.sampling._gaussian import (
     GaussianMixtureProposal,
+    MixedProposal,
     ScaledProposal,
     standard_logpdf,
     standard_normal,
@@ -17,10 +19,11 @@ from uqlearn.sampling._protocols import Projection, Proposal
 from uqlearn.sampling._subspace import Subspace, SubspaceProposal
 from uqlearn.sampling._weights import WeightedSample, normalise
 
-# Up to this many inputs, half of the first level is widened; beyond, widened points carry no weight.
-_WIDENED_DIM = 16
+# Up to this many inputs, half of the first level is widened. Beyond, a third is, and a little less: such
+# points then carry no weight, but they show the regression failure modes that ordinary points never stir.
+_FEW_INPUTS = 16
 # Wider finds remote failure modes sooner, and asks the model for ever less plausible inputs.
-_FIRST_WIDTH = 2.0
+_FIRST_WIDTH, _FIRST_WIDTH_FOR_MANY = 2.0, 1.6
 _SCOUT_WIDTHS = (1.3, 3.0)
 # The standard deviations tried in turn while the output shows no slope.
 _PLATEAU_WIDTHS = (2.0, 3.0, 1.5, 2.5)
@@ -29,6 +32,8 @@ _WIDENING = 3.0
 # A drawn-in copy multiplies its mean by this: the heaviest weights lie on the side of the origin.
 _DRAWING_IN = 0.85
 _SHARE_STEPS = 40
+# A plane that promises less of the probability than this gets no component.
+_LEAST_MODE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -54,11 +59,16 @@ _FLOORS = Shares(fitted=0, widened=0.1, unit=0.08, drawn_in=0, scout=0.06, nomin
 _EVEN = Shares(fitted=0.4, widened=0.15, unit=0.15, drawn_in=0.2, scout=0.05, nominal=0.05)
 
 
-def first_proposal(dim: int) -> GaussianMixtureProposal:
-    """Return the inputs' law, half of it widened if they are few."""
-    if dim > _WIDENED_DIM:
-        return standard_normal(dim)
+def first_proposal(dim: int) -> Proposal:
+    """Return the inputs' law, with a part of it widened."""
+    if dim > _FEW_INPUTS:
+        parts = standard_normal(dim), _widened_law(dim, _FIRST_WIDTH_FOR_MANY)
+        return MixedProposal(parts, np.array([2, 1]) / 3)
     return GaussianMixtureProposal(np.zeros((2, dim)), [np.eye(dim), _FIRST_WIDTH**2 * np.eye(dim)])
+
+
+def _widened_law(dim: int, width: float) -> Proposal:
+    return ScaledProposal(standard_normal(dim), np.full(dim, width))
 
 
 class DefendedMixture:
@@ -66,6 +76,8 @@ class DefendedMixture:
 
     def __init__(self, projection: Projection | None) -> None:
         self.projection = projection
+        #: After `fit_final`, the means of the fitted components, in the coordinates that it adapted.
+        self.centres: FloatArray | None = None
         self._n_plateaus = 0
 
     def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
@@ -73,9 +85,8 @@ class DefendedMixture:
         if _is_flat(sample):
             self._n_plateaus += 1
             width = _PLATEAU_WIDTHS[(self._n_plateaus - 1) % len(_PLATEAU_WIDTHS)]
-            return ScaledProposal(standard_normal(sample.U.shape[1]), np.full(sample.U.shape[1], width))
-        subspace, reduced = self._reduce(sample)
-        components = fit_components(reduced, rng)
+            return _widened_law(sample.U.shape[1], width)
+        subspace, reduced, components = self._fit_components(sample, rng)
         # Evening out the shares gives a small mode enough points to be learned.
         shares = _LEARNING.spread(normalise(0.5 * np.log(components.shares)))
         return _lifted(subspace, _defended(components, reduced, shares))
@@ -84,19 +95,40 @@ class DefendedMixture:
         """Return the proposal for the estimate, with the shares that minimise the pool's second moment."""
         if _is_flat(sample):
             return first_proposal(sample.U.shape[1])
-        subspace, reduced = self._reduce(sample)
-        components = fit_components(reduced, rng)
+        subspace, reduced, components = self._fit_components(sample, rng)
+        self.centres = components.means[np.argsort(-components.shares)]
         even = _defended(components, reduced, _EVEN.spread(components.shares))
         floors = _FLOORS.spread(normalise(0.5 * np.log(components.shares)))
         return _lifted(subspace, _defended(components, reduced, _best_shares(even, reduced, floors)))
 
-    def _reduce(self, sample: WeightedSample) -> tuple[Subspace | None, WeightedSample]:
+    def _fit_components(
+        self, sample: WeightedSample, rng: np.random.Generator
+    ) -> tuple[Subspace | None, WeightedSample, Components]:
         basis = None if self.projection is None else self.projection.basis(sample)
         sample = sample._heaviest(len(sample.U), negligible=1e-6)
         if basis is None:
-            return None, sample
+            return None, sample, fit_components(sample, rng)
         subspace = Subspace(basis, radial=len(basis) - basis.shape[1] > 1)
-        return subspace, replace(sample, U=subspace.reduce(sample.U))
+        reduced = replace(sample, U=subspace.reduce(sample.U))
+        components = fit_components(reduced, rng)
+        design_points = getattr(self.projection, "design_points", None)
+        if design_points is not None:
+            centres = np.pad(design_points @ basis, [(0, 0), (0, subspace.radial)])
+            components = components.joined(_half_spaces(centres))
+        return subspace, reduced, components
+
+
+def _half_spaces(design_points: FloatArray) -> Components:
+    """Return the moments of the standard normal law beyond the plane through each point that matters."""
+    distances = np.maximum(np.linalg.norm(design_points, axis=1), 1e-12)
+    shares = normalise(special.log_ndtr(-distances))
+    kept = shares > _LEAST_MODE
+    distances, directions = distances[kept], design_points[kept] / distances[kept, np.newaxis]
+    depths = math.sqrt(2 / math.pi) / special.erfcx(distances / math.sqrt(2))
+    variances = np.ones_like(directions)
+    variances[:, 0] = np.maximum(1 + depths * (distances - depths), 1e-3)
+    axes = np.linalg.qr(directions[:, :, np.newaxis], mode="complete").Q
+    return Components(shares[kept], depths[:, np.newaxis] * directions, variances, axes)
 
 
 def _is_flat(sample: WeightedSample) -> bool:
@@ -122,7 +154,7 @@ def _defended(components: Components, sample: WeightedSample, shares: FloatArray
 
 
 def _best_shares(mixture: GaussianMixtureProposal, sample: WeightedSample, floors: FloatArray) -> FloatArray:
-    """Minimise Σ wᵢ·f(uᵢ)/q(uᵢ), which is convex in the shares, by multiplicative steps (He and Owen 2014)."""
+    """Minimise Σ wᵢ·f(uᵢ)/q(uᵢ), convex in the shares, by multiplicative steps (He and Owen 2014)."""
     log_densities = mixture._component_logpdfs(sample.U)
     largest = log_densities.max(axis=0)
     densities = np.exp(log_densities - largest)

@@ -1,7 +1,7 @@
 """Fitting a mixture of normal laws to a weighted sample, and choosing its size."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -31,6 +31,11 @@ class Components:
     def matrices(self, diagonals: FloatArray) -> FloatArray:
         """Return the matrices that have these eigenvalues along the components' axes."""
         return np.asarray((self.axes * diagonals[:, np.newaxis]) @ self.axes.swapaxes(1, 2))
+
+    def joined(self, other: "Components") -> "Components":
+        """Return both mixtures as one, in equal parts."""
+        shares, *rest = (np.concatenate(pair) for pair in zip(astuple(self), astuple(other), strict=True))
+        return Components(shares / 2, *rest)
 
     def log_joint(self, points: FloatArray) -> FloatArray:
         """Return log(share × density), up to a constant, for points given as columns."""

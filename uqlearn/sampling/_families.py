@@ -110,7 +110,7 @@ class Projected:
 
 @dataclass(frozen=True)
 class Defensive:
-    """A family mixed with a unit normal law at the sample's mean, which keeps the weights' variance finite."""
+    """A family mixed with a unit normal law at the sample's mean, to keep the weights' variance finite."""
 
     family: Family
     share: float

@@ -177,7 +177,8 @@ def _checked_weights(given: Any, n_components: int) -> FloatArray:
     weights = np.ones(n_components) if given is None else _finite_array("weights", given)
     if weights.shape != (n_components,) or weights.min() < 0 or not weights.any():
         raise ValueError(
-            f"weights must be {n_components} shares, one per mean, none negative and not all 0; got {given!r:.80}."
+            f"weights must be {n_components} shares, one per mean, none negative and not all 0; "
+            f"got {given!r:.80}."
         )
     return np.asarray(weights / weights.sum())
 
@@ -187,7 +188,8 @@ def _checked_covariances(given: Any, means: FloatArray) -> FloatArray:
     n_components, dim = means.shape
     if covariances.shape not in ((dim, dim), (n_components, dim, dim)):
         raise ValueError(
-            f"covariances must have shape {(n_components, dim, dim)} or {(dim, dim)}, got {covariances.shape}."
+            f"covariances must have shape {(n_components, dim, dim)} or {(dim, dim)}, "
+            f"got {covariances.shape}."
         )
     if np.abs(covariances - covariances.swapaxes(-1, -2)).max() > 1e-8 * np.abs(covariances).max():
         raise ValueError("covariances must be symmetric matrices.")

@@ -103,7 +103,7 @@ class PooledLevels:
         return Aim(sample, reached, {"threshold": min(median, 0.0), "stalled": stalled})
 
     def _smoothed(self, drawn: WeightedSample) -> WeightedSample:
-        scores, failed = normal_scores(drawn), drawn.values >= 0
+        scores, failed = normal_scores(drawn.values, drawn.weights), drawn.values >= 0
         gaps = scores - (scores[failed].min() if failed.any() else scores.max())
         for width in _WIDTHS:
             sample = drawn._tilted(special.log_ndtr(gaps / width))
@@ -119,10 +119,10 @@ class PooledLevels:
         return drawn._restricted(drawn.values >= min(drawn.values[order[last]], 0))
 
 
-def normal_scores(drawn: WeightedSample) -> FloatArray:
+def normal_scores(values: FloatArray, weights: FloatArray) -> FloatArray:
     """Return −Φ⁻¹ of the estimated probability of exceeding each value; ties count half."""
-    _, groups = np.unique(-drawn.values, return_inverse=True)
-    masses = np.bincount(groups, drawn.weights)
+    _, groups = np.unique(-values, return_inverse=True)
+    masses = np.bincount(groups, weights)
     return np.asarray(-special.ndtri(np.clip(np.cumsum(masses) - masses / 2, 1e-300, 1 - 1e-12))[groups])
 
 

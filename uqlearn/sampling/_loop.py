@@ -46,7 +46,7 @@ class Level:
 
 
 class Pool:
-    """Every point so far, weighted as if drawn from the mixture of all the proposals (Cornuet et al. 2012)."""
+    """Every point so far, weighted as if drawn from the mixture of all proposals (Cornuet et al. 2012)."""
 
     def __init__(self) -> None:
         self._sources: list[tuple[Proposal, int]] = []

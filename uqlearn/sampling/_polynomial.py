@@ -1,6 +1,7 @@
 """Least-squares polynomials in a few variables, built for being refitted hundreds of times."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -44,11 +45,13 @@ class Monomials:
         scale = np.maximum(variables.std(axis=1, keepdims=True), 1e-12)
         return cls(variables.mean(axis=1, keepdims=True), scale, degree)
 
-    def __call__(self, variables: FloatArray, extra: FloatArray) -> FloatArray:
+    def __call__(self, variables: FloatArray, extra: Sequence[FloatArray] = ()) -> FloatArray:
         """Return a row for each monomial, followed by the `extra` rows."""
         terms, standard = _terms(len(variables), self.degree), (variables - self.centre) / self.scale
         features = np.empty((len(terms) + len(extra), variables.shape[1]))
-        features[0], features[len(terms) :] = 1, extra
+        features[0] = 1
+        for row, given in enumerate(extra, len(terms)):
+            features[row] = given
         for term, row in itertools.islice(terms.items(), 1, None):
             np.multiply(features[terms[term[:-1]]], standard[term[-1]], out=features[row])
         return features
@@ -74,3 +77,9 @@ class LeastSquares:
 
     def residual(self, response: FloatArray) -> FloatArray:
         return response - self.coefficients(response) @ self.features
+
+    def held_out_residual(self, response: FloatArray) -> FloatArray:
+        """Return each point's residual from the fit to all the others."""
+        whitened = linalg.lapack.dtrtri(self._factor)[0].T @ self.features
+        leverages = np.einsum("mn,mn->n", whitened, whitened)
+        return np.asarray(self.residual(response) / np.maximum(1 - leverages, 1e-6))

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from uqlearn._checks import check_fraction
-from uqlearn._typing import FloatArray
+from uqlearn._typing import BoolArray, FloatArray
+from uqlearn.sampling._levels import normal_scores
+from uqlearn.sampling._planes import Planes, PlanesRegression
 from uqlearn.sampling._protocols import Proposal
 from uqlearn.sampling._ridge import RidgeRegression
 from uqlearn.sampling._subspace import SubspaceProposal
@@ -23,10 +25,16 @@ _DIRECTION_SIGNIFICANCE = 4
 # Up to this many inputs, a mixture can be fitted in the whole space.
 WHOLE_SPACE_DIM = 8
 # The regression takes the highest points: at least this many, and this many for each input.
-_REGRESSION_POINTS = 2000
+_REGRESSION_POINTS = 3000
 _POINTS_PER_INPUT = 8
 # What the directions leave of the mean counts if its square is this many times what noise would give.
 _MEAN_SIGNIFICANCE = 2.5
+# A polynomial that leaves less of the variance than this needs no rival.
+_GOOD_FIT = 1e-4
+# Values with more kurtosis than this are replaced by their ranks, unless a polynomial fits them well.
+_HEAVY_TAILS = 12
+# Planes are preferred even at this much more log error: they keep small modes that hardly change it.
+_PLANES_ADVANTAGE = 0.3
 
 
 class MeanProjection:
@@ -155,26 +163,66 @@ class GradientProjection:
 
 
 class RidgeProjection:
-    """The directions along which a polynomial explains the values, and any shift of the mean that is left."""
+    """The directions along which a polynomial, or a set of planes, explains the values.
+
+    After `basis`, `design_points` has a row for each plane's likeliest failure, if planes were chosen.
+    """
 
     keeps_mean = False
 
     def __init__(self) -> None:
+        self.design_points: FloatArray | None = None
         self._directions: FloatArray | None = None
+        self._planes: Planes | None = None
+        self._ranked = False
 
     def basis(self, sample: WeightedSample) -> FloatArray:
         dim = sample.U.shape[1]
-        directions = np.empty((dim, 0)) if self._directions is None else self._directions
         rows = np.argsort(-sample.values, kind="stable")[: max(_REGRESSION_POINTS, _POINTS_PER_INPUT * dim)]
         values = _bounded(sample.values[rows])
+        directions: FloatArray = np.empty((dim, 0))
         if np.ptp(values) > 0:
-            directions = self._directions = RidgeRegression(sample.U[rows], values).search(directions).basis
+            directions = self._regress(sample.U[rows], values, _as_near_as_the_weight(sample)[rows])
         mean = sample.mean()
         left = mean - directions @ (directions.T @ mean)
         noise = (dim - directions.shape[1] + 2) / sample.effective_size
-        if left @ left > _MEAN_SIGNIFICANCE * noise or not directions.size:
+        if left @ left > _MEAN_SIGNIFICANCE * noise:
             return np.linalg.qr(np.column_stack([directions, left])).Q
-        return directions
+        # Where no direction matters any will do, except the mean's: that was chosen to suit these points.
+        return directions if directions.size else np.eye(dim, 1)
+
+    def _regress(self, U: FloatArray, values: FloatArray, near: BoolArray) -> FloatArray:
+        start = np.empty((U.shape[1], 0)) if self._directions is None else self._directions
+        response, threshold = _standardised(values, self._ranked)
+        ridge = RidgeRegression(U, response).search(start)
+        if not self._ranked and ridge.unexplained > _GOOD_FIT and np.mean(response**4) > _HEAVY_TAILS:
+            self._ranked, self._directions, self._planes = True, None, None
+            return self._regress(U, values, near)
+        self._directions, self.design_points = ridge.basis, None
+        if ridge.unexplained < _GOOD_FIT:
+            return ridge.basis
+        planes = self._planes = PlanesRegression(U, response).search(self._planes)
+        if len(planes.slopes) < 2 or planes.score > ridge.score + _PLANES_ADVANTAGE:
+            # The remote points have done their work of revealing modes, and would only bend a polynomial.
+            if near.all() or near.mean() < 0.5 or not np.ptp(values[near]):
+                return ridge.basis
+            return (
+                RidgeRegression(U[near], _standardised(values[near], self._ranked)[0])
+                .refined(ridge.basis)
+                .basis
+            )
+        span = planes.span()
+        slopes = planes.slopes @ span @ span.T
+        steps = (threshold - planes.intercepts) / np.maximum((slopes**2).sum(axis=1), 1e-30)
+        self.design_points = np.maximum(steps, 0)[:, np.newaxis] * slopes
+        return span
+
+
+def _as_near_as_the_weight(sample: WeightedSample) -> BoolArray:
+    """Mark the points that are no further from the origin than those that hold the weight."""
+    squares = np.einsum("nd,nd->n", sample.U, sample.U)
+    furthest = np.quantile(squares, 0.999, weights=sample.weights, method="inverted_cdf")
+    return np.asarray(squares < 1.1 * furthest)
 
 
 def _bounded(values: FloatArray) -> FloatArray:
@@ -182,3 +230,13 @@ def _bounded(values: FloatArray) -> FloatArray:
     finite = np.append(values[np.isfinite(values)], 0.0)
     size = np.abs(finite).max() or 1.0
     return np.asarray(np.nan_to_num(values / size, posinf=finite.max() / size, neginf=finite.min() / size))
+
+
+def _standardised(values: FloatArray, ranked: bool) -> tuple[FloatArray, float]:
+    """Return values of mean 0 and variance 1, and where failure starts on that scale."""
+    threshold = 0.0
+    if ranked:
+        failed = values >= 0
+        values = normal_scores(values, np.full(len(values), 1 / len(values)))
+        threshold = values[failed].min() if failed.any() else values.max()
+    return (values - values.mean()) / values.std(), float((threshold - values.mean()) / values.std())

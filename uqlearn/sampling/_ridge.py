@@ -12,15 +12,17 @@ import numpy as np
 from uqlearn._typing import FloatArray
 from uqlearn.sampling._polynomial import LeastSquares, Monomials
 
-# The polynomial's degree for each number of directions, lowered so that the terms stay under sixty.
-_DEGREES = (4, 4, 4, 4, 3, 3, 2, 2, 2)
+# The polynomial's degree for each number of directions, lowered so that the terms stay under a hundred.
+_DEGREES = (4, 6, 5, 4, 3, 3, 2, 2, 2, 2, 2, 2, 2)
 _POINTS_PER_TERM = 5
 # The share of the variance left unexplained at which a fit counts as exact.
 EXACT = 1e-8
+# With less than this left, no further direction is sought.
+_ENOUGH = 3e-6
 # Generalised cross-validation has 2 here; the search for a direction overfits more than a linear fit does.
-_OVERFIT_PENALTY = 2.6
+OVERFIT_PENALTY = 2.6
 # A new direction must lower the log of the penalised error by this much.
-_LEAST_GAIN = 0.03
+LEAST_GAIN = 0.03
 # Gauss-Newton stops at a step that removes less than this share of the error.
 _LEAST_PROGRESS = 0.02
 _MAX_STEPS = 20
@@ -31,10 +33,16 @@ _KRYLOV_STEPS = 12
 _RESIDUAL_CUT = 2.0
 
 
-def radial_terms(squared_norms: FloatArray, dim: int) -> FloatArray:
+def penalised_error(unexplained: float, n_parameters: int, n_points: int) -> float:
+    """Return the log of the error to expect on new points; infinite if the points are too few."""
+    free = 1 - n_parameters / n_points
+    return math.log(unexplained) - OVERFIT_PENALTY * math.log(free) if free > 0.1 else math.inf
+
+
+def _radial_terms(squared_norms: FloatArray, dim: int) -> list[FloatArray]:
     """Return two rows that let the distance from the origin count, as when many inputs act alike."""
     score = (squared_norms - dim) / math.sqrt(2 * dim)
-    return np.array([score, score**2])
+    return [score, score**2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,29 +59,49 @@ class RidgeFit:
 
 
 class RidgeRegression:
-    """Fits values that are not all equal by a polynomial of as few directions as they need."""
+    """Fits a standardised response by a polynomial of as few directions as it needs."""
 
-    def __init__(self, U: FloatArray, values: FloatArray) -> None:
+    def __init__(self, U: FloatArray, response: FloatArray) -> None:
         self.n, self.dim = U.shape
         self._U = U
         # Steps need few digits, and single precision halves the memory traffic that they are bound by.
         self._centred = (U - U.mean(axis=0)).astype(np.float32)
-        self._response = (values - values.mean()) / values.std()
-        self._radial = radial_terms(np.einsum("nd,nd->n", U, U), self.dim)
+        self._response = response
+        self._radial = _radial_terms(np.einsum("nd,nd->n", U, U), self.dim)
 
     def search(self, start: FloatArray) -> RidgeFit:
         """Refine the starting directions, then add one at a time while the penalised error falls."""
-        best = self._refine(self.fit(start), _MAX_STEPS)
-        while best.unexplained > EXACT and best.basis.shape[1] < min(len(_DEGREES), self.dim) - 1:
+        best = self._pruned(self.refined(start))
+        while best.unexplained > _ENOUGH and best.basis.shape[1] < min(len(_DEGREES), self.dim) - 1:
             trials = [self.fit(np.column_stack([best.basis, new])) for new in self._candidates(best)]
             grown = min((self._refine(trial, _TRIAL_STEPS) for trial in trials), key=lambda fit: fit.score)
             grown = self._refine(grown, _MAX_STEPS)
-            degree = grown.monomials.degree
-            rival = best if degree == best.monomials.degree else self.fit(best.basis, degree)
-            if not grown.score < rival.score - _LEAST_GAIN:
+            if not self._improves(grown, best):
                 break
             best = grown
         return best
+
+    def refined(self, directions: FloatArray) -> RidgeFit:
+        """Improve the directions without changing their number."""
+        return self._refine(self.fit(directions), _MAX_STEPS)
+
+    def _improves(self, grown: RidgeFit, fit: RidgeFit) -> bool:
+        """Whether a further direction pays, at equal degree and allowing for a few outsized residuals."""
+        if grown.monomials.degree != fit.monomials.degree:
+            fit = self.fit(fit.basis, grown.monomials.degree)
+        # Where a polynomial strays at a few points, any direction can be bent to reach them.
+        excess = max(float(np.mean(fit.residual**4)) / fit.unexplained**2 / 3 - 1, 0)
+        return grown.score < fit.score - LEAST_GAIN - min(OVERFIT_PENALTY * excess * self.dim / self.n, 0.7)
+
+    def _pruned(self, fit: RidgeFit) -> RidgeFit:
+        """Drop the directions along which the polynomial slopes least, if they no longer pay."""
+        while fit.basis.size:
+            slopes = fit.monomials.slopes(fit.regression.features, fit.coefficients)
+            smaller = self.fit(fit.basis @ np.linalg.eigh(slopes @ slopes.T).eigenvectors[:, 1:])
+            if smaller.unexplained > EXACT and self._improves(fit, smaller):
+                break
+            fit = smaller
+        return fit
 
     def fit(self, directions: FloatArray, degree: int | None = None) -> RidgeFit:
         """Fit the polynomial along fixed directions."""
@@ -87,8 +115,7 @@ class RidgeRegression:
         coefficients = regression.coefficients(self._response)
         residual = self._response - coefficients @ regression.features
         unexplained = max(float(residual @ residual) / self.n, 1e-30)
-        free = 1 - (len(coefficients) + k * (self.dim - k)) / self.n
-        score = math.log(unexplained) - _OVERFIT_PENALTY * math.log(free) if free > 0.1 else math.inf
+        score = penalised_error(unexplained, len(coefficients) + k * (self.dim - k), self.n)
         return RidgeFit(basis, monomials, regression, coefficients, residual, unexplained, score)
 
     def _refine(self, fit: RidgeFit, n_steps: int) -> RidgeFit:

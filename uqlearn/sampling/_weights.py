@@ -106,7 +106,7 @@ def clipped(log_weights: FloatArray, size: int) -> FloatArray:
 
 
 def tempered(log_weights: FloatArray, size: int) -> FloatArray:
-    """Raise the weights to the largest power that leaves an effective size of `size` (El-Laham et al. 2018)."""
+    """Raise the weights to the largest power that leaves this effective `size` (El-Laham et al. 2018)."""
 
     def surplus(power: float) -> float:
         return effective_sample_size(power * log_weights) - size
