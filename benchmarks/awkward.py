@@ -66,6 +66,17 @@ def _exponential_norm():
     return problem, stats.gamma(6).sf(24)
 
 
+def _rotated_wave():
+    axes = stats.ortho_group.rvs(10, random_state=0)[:, :2]
+
+    def model(X):
+        along, across = (X @ axes).T
+        return np.tanh((along + 0.8 * np.cos(1.5 * across)) / 4)
+
+    problem = _normal(model, 10, above=np.tanh(4.4 / 4))
+    return problem, _over_normal(lambda x: norm.sf(4.4 - 0.8 * np.cos(1.5 * x)))
+
+
 _PROBLEMS = {
     "ridge-4": _ridge,
     "weakest-link-3": _weakest_link,
@@ -77,6 +88,7 @@ _PROBLEMS = {
     "lognormal-product-5": _lognormal_product,
     "wave-5": _wave,
     "exponential-sum-6": _exponential_norm,
+    "rotated-wave-10": _rotated_wave,
 }
 NAMES = list(_PROBLEMS)
 

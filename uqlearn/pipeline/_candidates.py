@@ -16,12 +16,22 @@ from sklearn.utils import get_tags
 from uqlearn._checks import draw_seed
 from uqlearn._typing import FloatArray
 from uqlearn.inputs import Inputs
-from uqlearn.surrogates import Kriging, PolynomialChaos, RidgeSurrogate
+from uqlearn.surrogates import (
+    ActiveSubspace,
+    Kriging,
+    LassoSurrogate,
+    PCKriging,
+    PolynomialChaos,
+    RidgeSurrogate,
+)
 from uqlearn.surrogates._compose import supply_inputs
 
 # Past these sizes kriging costs more to refit than it gains on a sparse polynomial.
 _KRIGING_INPUTS = 20
 _KRIGING_POINTS = 600
+# The costly candidates fit kriging many times over, so they stop sooner.
+_COSTLY_POINTS = 300
+_SUBSPACE_INPUTS = 40
 # A positive output that spans this ratio is also tried on a log scale.
 _LOG_RANGE = 20.0
 
@@ -109,7 +119,23 @@ def boundary_classifier(dim: int) -> Candidate:
     return Candidate.of(SVC(C=1e5, gamma=1 / (8 * dim + 16)), standard=True)
 
 
-def automatic_candidates(inputs: Inputs, outputs: FloatArray, pass_fail: bool) -> list[Candidate]:
+def _last_resorts(inputs: Inputs, n: int) -> Iterator[Candidate]:
+    """Yield the surrogates that are slow to fit, and seldom win on a model that the others can learn."""
+    dim, continuous = inputs.standard_dim, not any(law.discrete for law in inputs._laws)
+    if dim > _KRIGING_INPUTS:
+        yield Candidate.of(LassoSurrogate())
+    if not max(4 * dim, 40) <= n <= _COSTLY_POINTS:
+        return
+    if 3 <= dim <= _SUBSPACE_INPUTS:
+        reduced = make_pipeline(ActiveSubspace(0.999), Kriging())
+        yield Candidate(reduced, "Kriging on an active subspace", continuous)
+    if dim <= _KRIGING_INPUTS:
+        yield Candidate.of(PCKriging(inputs))
+
+
+def automatic_candidates(
+    inputs: Inputs, outputs: FloatArray, *, pass_fail: bool, thorough: bool
+) -> list[Candidate]:
     """Return the surrogates worth trying on these outputs, the likeliest first."""
     n, dim = len(outputs), inputs.standard_dim
     if pass_fail:
@@ -132,7 +158,7 @@ def automatic_candidates(inputs: Inputs, outputs: FloatArray, pass_fail: bool) -
         candidates = [*ridges, *candidates]
     if outputs.shape[1] == 1 and 0 < _LOG_RANGE * outputs.min() < outputs.max():
         candidates += [candidate.on_log_scale() for candidate in candidates]
-    return candidates
+    return [*candidates, *(_last_resorts(inputs, n) if thorough else ())]
 
 
 def given_candidates(surrogate: Any, inputs: Inputs, rng: np.random.Generator) -> list[Candidate]:

@@ -80,7 +80,7 @@ class Correction:
         if not len(U):
             return np.empty(0)
         margin, std = emulator.margin(U)
-        return np.exp(log_weights(self.pool.proposal, U))[margin < -3 * std] / _SHARES[-1]
+        return np.asarray(np.exp(log_weights(self.pool.proposal, U))[margin < -3 * std] / _SHARES[-1])
 
     def run(self, n: int) -> None:
         """Run the true model on n more points."""

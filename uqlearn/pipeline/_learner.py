@@ -25,6 +25,8 @@ MIN_RUNS = 10
 SETTLED_DOUBT = 0.003
 # The candidates are cross-validated again each time the runs have grown by this factor.
 _REVIEW_GROWTH = 1.5
+# The costly surrogates join the choice if the doubt is still this large with this share of the budget spent.
+_STRUGGLING_DOUBT, _STRUGGLING_SHARE = 0.15, 0.4
 # Batches in a budget: more of them place each run better, and cost more refits.
 _BATCHES = 15
 # Batches that must all find the surrogate precise enough before learning stops early.
@@ -125,7 +127,13 @@ class Learner:
         outputs = self.observations.runs.outputs[self.observations.finished]
         return len(outputs) < MIN_RUNS // 2 or not np.ptp(outputs, axis=0).any()
 
+    def _struggling(self) -> bool:
+        late = self.evaluator.n_calls >= _STRUGGLING_SHARE * self.evaluator.budget
+        return late and self.pool is not None and self.pool.doubt > _STRUGGLING_DOUBT
+
     def _update(self, *, review: bool) -> None:
+        if review and self._struggling():
+            self.trainer.thorough = True
         self.emulator = self.trainer.emulator(review=review)
         row = {"n_calls": self.evaluator.n_calls, "surrogate": self.emulator.fit.candidate.name}
         if self.targeted:

@@ -74,7 +74,7 @@ class SurrogateSwap(BaseEstimator):
 
     def fit(self, problem: Problem, y: None = None, *, runs: tuple[Any, Any] | None = None) -> Self:
         """Train the surrogate. `runs=(X, y)` are runs that you already have; they cost no budget."""
-        vars(self).pop("_swapped", None)
+        self.__dict__.pop("_swapped", None)
         check_problem(problem, self)
         evaluator = Evaluator(problem, check_count("budget", self.budget, minimum=0 if runs else 1))
         learner = Learner(
@@ -86,6 +86,7 @@ class SurrogateSwap(BaseEstimator):
             batch_size=self.batch_size,
             rng=as_generator(self.random_state),
         )
+        problem.model._warn_if_unseeded(self.random_state)
         with publishing(learner, self):
             learner.start(runs, evaluator.budget)
             learner.refine(evaluator.budget, SETTLED_DOUBT)

@@ -47,6 +47,8 @@ class Trainer:
         self._held_out_errors: FloatArray = np.ones(1)
         self._forecast_errors: list[float] = []
         self.reviewed_at = 0
+        #: Whether a review also tries the costly candidates.
+        self.thorough = not targeted
 
     def rehearse(self, U: FloatArray) -> None:
         """Fit the user's surrogates to made-up outputs, so that a bad argument costs no model run."""
@@ -93,7 +95,9 @@ class Trainer:
                 return ClassificationFit(candidate, U, runs.X, observations.margin[finished] >= 0)
             return RegressionFit(candidate, U, runs, evaluator)
 
-        candidates = self._given or automatic_candidates(self.problem.inputs, runs.outputs, pass_fail)
+        candidates = self._given or automatic_candidates(
+            self.problem.inputs, runs.outputs, pass_fail=pass_fail, thorough=self.thorough
+        )
         last = self._last
         splits = folds(self.cv, U, runs.y, self.rng)
         if review or last is None or last.candidate.name not in [candidate.name for candidate in candidates]:
