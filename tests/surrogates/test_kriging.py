@@ -67,11 +67,30 @@ def test_the_lengths_of_a_sampled_process_are_recovered():
 def test_an_exact_model_is_interpolated_and_an_idle_input_switched_off(n):
     X, new = points(n, 3), points(2000, 3, seed=1)
     kriging = uq.Kriging().fit(X, wave(X))
-    mean, std = kriging.predict(new, return_std=True)
     assert kriging.predict(X) == pytest.approx(wave(X), abs=1e-4)
     assert kriging.length_scale_[2] > 100 * kriging.length_scale_[0]
     assert kriging.score(new, wave(new)) > 1 - 1e-5
-    assert np.mean(np.abs(mean - wave(new)) < 1.96 * std) > 0.85
+
+
+@pytest.mark.parametrize("model", [wave, lambda X: np.abs(X[:, 0] - X[:, 1]) + X[:, 2] ** 2])
+def test_bands_cover_over_designs(model):
+    new, covered = points(1000, 3, seed=100), []
+    for X in (points(50, 3, seed) for seed in range(10)):
+        mean, std = uq.Kriging().fit(X, model(X)).predict(new, return_std=True)
+        covered.append(np.abs(mean - model(new)) < 1.96 * std)
+    assert 0.88 < np.mean(covered) < 0.995
+
+
+@pytest.mark.parametrize(("n", "dim"), [(35, 3), (60, 6)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ripple_on_a_slope_is_not_taken_for_noise(n, dim, seed):
+    def model(X):
+        return X[:, 0] + 0.6 * np.sin(2 * X[:, 1]) + 0.3 * X[:, 2]
+
+    X, new = 9 * points(n, dim, seed) - 4.5, 9 * points(500, dim, seed=100) - 4.5
+    kriging = uq.Kriging().fit(X, model(X))
+    assert kriging.noise_ == 0
+    assert kriging.score(new, model(new)) > 1 - 1e-4
 
 
 def test_a_kink_gets_a_rougher_kernel_than_a_wave():

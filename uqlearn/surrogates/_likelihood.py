@@ -97,6 +97,10 @@ class Likelihood:
         """Return the setting with its loss."""
         return self._evaluate(setting).setting
 
+    def weights(self, setting: Setting) -> FloatArray:
+        """Return each point's weight in the prediction, which is its residual over its noise's variance."""
+        return self._evaluate(setting).fit.weights()
+
     def maximise(self, start: Setting, *, lengths: bool = True, steps: int = _MAX_STEPS) -> Setting:
         """Climb by damped Newton steps on the average information (Gilmour, Thompson and Cullis 1995).
 

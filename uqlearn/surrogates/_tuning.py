@@ -28,6 +28,10 @@ _FAINT_NOISE, _FAINT_NOISE_EVIDENCE = 1e-3, 0.15
 _RESTART_LOG_NOISE = -25.0
 # Another kernel is tried again on more points if it lost by less than this log likelihood a point.
 _CLOSE_RIVAL = 0.1
+# Residuals follow an input when their serial correlation along it is this many standard errors.
+_PATTERN = 1.5
+# That input then starts again from the best of these lengths, with the log noise lowered by this much.
+_RIPPLE_LENGTHS, _RIPPLE_NOISE_DROP = (0.3, 1.0, 3.0), 5.0
 # Values are rounded to one part in this: far coarser than round-off, and far finer than any nugget resolves.
 _SNAP = 2.0**32
 
@@ -58,7 +62,8 @@ class Tuner:
 
     def _search(self, data: Likelihood) -> tuple[Setting, Setting]:
         """Return the best setting and the best with another kernel."""
-        found = [min((self._climb(data, start) for start in self._starts(data)), key=lambda s: s.loss)]
+        first = min((self._climb(data, start) for start in self._starts(data)), key=lambda s: s.loss)
+        found = [self._resolve_ripples(data, first)]
         if self.kernel == "auto" and self.optimize:
             found.append(self._switch(data, found[0], "squared_exponential", 0.5))
             for kernel in ("matern32", "matern12"):
@@ -90,6 +95,27 @@ class Tuner:
     def _climb(self, data: Likelihood, start: Setting) -> Setting:
         return data.maximise(start, lengths=self.optimize)
 
+    def _resolve_ripples(self, data: Likelihood, setting: Setting) -> Setting:
+        """Look for a fast effect of one input that is passing for noise.
+
+        No climb leads there: the likelihood is flat in a length that is far too long.
+        """
+        while self.optimize and setting.noisy:
+            patterns = _serial_correlations(data.Z, data.weights(setting))
+            if patterns.max() * math.sqrt(len(data.y)) < _PATTERN:
+                break
+            suspect = np.arange(len(patterns)) == patterns.argmax()
+            log_noise = setting.log_noise - _RIPPLE_NOISE_DROP
+            starts = [
+                Setting(setting.kernel, np.where(suspect, math.log(length), setting.log_lengths), log_noise)
+                for length in _RIPPLE_LENGTHS
+            ]
+            trial = self._climb(data, min(map(data.at, starts), key=lambda s: s.loss))
+            if not trial.loss < setting.loss - 1:
+                break
+            setting = trial
+        return setting
+
     def _switch(self, data: Likelihood, setting: Setting, kernel: str, stretch: float) -> Setting:
         """Climb with another kernel, from the best of a few multiples of the lengths."""
         shifts = np.log(stretch) * np.array([0.5, 1.5, 2.5] if stretch < 1 else [1.0])
@@ -116,6 +142,13 @@ class Tuner:
 def snapped(values: FloatArray) -> FloatArray:
     """Round standardised values, so that the round-off of a change of units cannot be amplified."""
     return np.asarray(np.round(values * _SNAP) / _SNAP)
+
+
+def _serial_correlations(Z: FloatArray, residuals: FloatArray) -> FloatArray:
+    """Return, for each input, the correlation between residuals that are neighbours along it."""
+    ordered = residuals[np.argsort(Z, axis=0, kind="stable")]
+    products = np.sum(ordered[1:] * ordered[:-1], axis=0) * Z.any(axis=0)
+    return np.asarray(products / (residuals @ residuals + 1e-300))
 
 
 def _subset(data: Likelihood, count: int) -> Likelihood:
