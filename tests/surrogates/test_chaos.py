@@ -2,8 +2,10 @@ import chaospy
 import numpy as np
 import pytest
 from scipy import stats
+from sklearn.linear_model import lars_path
 
 import uqlearn as uq
+from uqlearn.surrogates._stepwise import least_angle
 
 CUBE = uq.Inputs([stats.uniform()] * 3)
 ISHIGAMI = uq.Inputs([stats.uniform(-np.pi, 2 * np.pi)] * 3)
@@ -90,16 +92,20 @@ def test_every_method_gives_the_exact_indices_of_a_polynomial(method):
     assert chaos.sobol_index(0, 1) == pytest.approx(1 / 19)
 
 
-@pytest.mark.parametrize(("method", "bound"), [("least_squares", 1e-2), ("lars", 1e-4)])
-def test_the_degree_is_raised_when_none_is_given(method, bound):
-    assert (
-        error(
-            fit(ishigami, ISHIGAMI, 400 if method == "least_squares" else 120, method=method),
-            ishigami,
-            ISHIGAMI,
-        )
-        < bound
-    )
+@pytest.mark.parametrize(("method", "n", "bound"), [("least_squares", 400, 1e-2), ("lars", 150, 1e-7)])
+def test_the_degree_is_raised_when_none_is_given(method, n, bound):
+    assert error(fit(ishigami, ISHIGAMI, n, method=method), ishigami, ISHIGAMI) < bound
+
+
+def test_terms_enter_as_on_the_lasso_path_until_that_drops_one():
+    rng = np.random.default_rng(0)
+    values, y = rng.normal(size=(60, 40)), rng.normal(size=40)
+    path = lars_path(stats.zscore(values.T), y, method="lasso")[2][:, 1:] != 0
+    steps = np.argmax(path.sum(axis=0) != np.arange(1, path.shape[1] + 1))
+    order = list(least_angle(values, y))
+    assert steps > 5
+    assert len(order) == 39
+    assert order[:steps] == np.argsort(-path[:, :steps].sum(axis=1))[:steps].tolist()
 
 
 def test_a_fixed_degree_with_too_few_points_turns_sparse():

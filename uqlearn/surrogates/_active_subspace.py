@@ -77,7 +77,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.standardize = standardize
 
     def fit(self, X: Any, y: Any = None, gradients: Any = None) -> Self:
-        """Learn from `gradients` of shape (n, d) or (n, m, d) in physical units, or else from the outputs y."""
+        """Learn from `gradients` of shape (n, d) or (n, m, d) in physical units, or else from y."""
         check_choice("standardize", self.standardize, ("auto", True, False))
         from_values = gradients is None and self.gradient is None
         if from_values:
@@ -140,7 +140,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
 
 def _spectrum(slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the falling eigenvalues and, as rows, the eigenvectors of the mean outer product of (n, m, d)."""
+    """Return the falling eigenvalues and, as rows, the eigenvectors of (n, m, d) slopes' mean square."""
     if slopes.shape[1] > 1:
         # Each output counts the same, whatever its unit.
         sizes = np.sqrt(np.mean(np.sum(slopes**2, axis=2), axis=0))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -41,6 +42,11 @@ def _just_beyond(T: FloatArray) -> FloatArray:
     return np.asarray(ends + [-1, 1] * np.maximum(1.5 * np.ptp(outermost, axis=2) - even, 0))
 
 
+def _allows(limits: list[int], truncation: Truncation, term: Term) -> bool:
+    degrees = [degree for column, degree in term if degree <= limits[column]]
+    return len(degrees) == len(term) and truncation.allows(degrees)
+
+
 class AdaptiveSearch:
     """Choose terms for one standardised output at the standardised points T.
 
@@ -55,7 +61,7 @@ class AdaptiveSearch:
         self.limits = np.minimum(basis.max_degrees, truncation.degree).tolist()
         self.max_terms = min(MAX_TERMS, max(int(_MAX_SHARE * len(y)), 1))
         self.beyond = _just_beyond(T)
-        self._allowed: dict[Term, bool] = {}
+        self._allows = cache(partial(_allows, self.limits, truncation))
         self.univariate = self._of_degrees(range(1, _OFFERED_DEGREE + 1))
         self.linear, self.factors = self._of_degrees([1]), self._of_degrees([1, 2])
         self.factor_values = self._values(self.factors)
@@ -106,12 +112,6 @@ class AdaptiveSearch:
             values /= polynomials.norms_with(self.beyond, 0.5 / len(self.y))[:, None]
         return values
 
-    def _allows(self, term: Term) -> bool:
-        if term not in self._allowed:
-            within = all(degree <= self.limits[column] for column, degree in term)
-            self._allowed[term] = within and self.truncation.allows([degree for _, degree in term])
-        return self._allowed[term]
-
     def _score(self, terms: list[Term], fit: LeastSquares) -> float:
         return self._penalised(fit.error, len(terms), self._costs(terms, terms).sum())
 
@@ -124,8 +124,10 @@ class AdaptiveSearch:
     def _costs(self, terms: list[Term], held: list[Term]) -> FloatArray:
         """Return the chi-square that each term must earn: more, the more terms there are like it."""
         present, active = set(held), {column for term in held for column, _ in term}
-        orphaned = np.array([sum(map(present.isdisjoint, parents_of(term))) for term in terms])
-        degrees = np.array([total_degree(term) for term in terms])
+        gaps = map(present.isdisjoint, itertools.chain.from_iterable(map(parents_of, terms)))
+        owners = np.repeat(np.arange(len(terms)), list(map(len, terms)))
+        orphaned = np.bincount(owners, np.fromiter(gaps, bool), len(terms))
+        degrees = np.fromiter(map(total_degree, terms), int)
         # The best of k useless terms earns about 2·log(k), here counted for each term already held.
         inputs = 2 * math.log(self.basis.dim / max(len(active), 1))
         pairs = 2 * math.log(max(len(active) ** 2 / (2 * len(held)), 1))
@@ -134,10 +136,11 @@ class AdaptiveSearch:
 
     def _candidates(self, terms: list[Term], explored: list[Term], residual: FloatArray) -> list[Term]:
         parents = list(dict.fromkeys(terms[1:] + explored[1:] + self.linear))
-        offered = dict.fromkeys(self.univariate + parents + self._products(parents, residual))
-        offered.update(dict.fromkeys(near for term in parents for near in neighbours(term)))
-        held = set(terms)
-        return sorted((term for term in offered if term not in held and self._allows(term)), key=len)
+        products = self._products(parents, residual)
+        offered = dict.fromkeys(
+            itertools.chain(self.univariate, parents, products, *map(neighbours, parents))
+        )
+        return sorted(filter(self._allows, itertools.filterfalse(set(terms).__contains__, offered)), key=len)
 
     def _products(self, parents: list[Term], residual: FloatArray) -> list[Term]:
         """Return the products of a parent and a further input that best match the residual."""
@@ -154,7 +157,8 @@ class AdaptiveSearch:
         count = min(_MAX_PRODUCTS + len(parents), np.count_nonzero(match))
         best = np.sort(np.argpartition(-match.ravel(), max(count - 1, 0))[:count])
         rows, columns = np.divmod(best, match.shape[1])
-        return [tuple(sorted(parents[i] + self.factors[j])) for i, j in zip(rows, columns, strict=True)]
+        pairs = zip(rows.tolist(), columns.tolist(), strict=True)
+        return [tuple(sorted(parents[i] + self.factors[j])) for i, j in pairs]
 
     def _grow(self, terms: list[Term], fit: LeastSquares, explored: list[Term], stride: int) -> list[Term]:
         """Return up to `stride` new terms, each the best given those before it."""

@@ -83,7 +83,7 @@ class Basis:
     def of_inputs(
         cls, inputs: Inputs, degree: int, *, standard: bool = False, order: IntArray | None = None
     ) -> Self:
-        """Map the inputs that are dependent or lack moments for `degree`; if `standard`, all unbounded ones."""
+        """Map inputs that are dependent or lack moments for `degree`; if `standard`, all unbounded ones."""
         families, mapped = [], dependent_inputs(inputs)
         for row, column in enumerate(inputs.random_columns):
             law = inputs._laws[column]

@@ -1,15 +1,13 @@
 """Fitting one output with orthonormal polynomials: which terms, their coefficients, and their error."""
 
+import itertools
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import lars_path
 
 from uqlearn._typing import FloatArray, IntArray
 from uqlearn.surrogates._adaptive import MAX_TERMS, AdaptiveSearch
@@ -21,6 +19,7 @@ from uqlearn.surrogates._least_squares import (
     independent_rows,
     stacked_triangle,
 )
+from uqlearn.surrogates._stepwise import least_angle
 from uqlearn.surrogates._terms import CONSTANT, Term, Truncation, graded
 
 # Errors below this share of the output's size are round-off.
@@ -135,15 +134,8 @@ class Selector:
 
 def _least_angle_order(values: FloatArray, y: FloatArray) -> IntArray:
     """Return the constant, then the terms in the order in which least-angle regression takes them."""
-    centre, scale = centre_and_scale(values.T)
-    steps = min(len(values) - 1, len(y) - 2, MAX_TERMS)
-    if steps < 1:
-        return np.array([0])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        # scikit-learn ends the path at an absolute tolerance, which a large y puts near round-off.
-        order = lars_path((values.T - centre) / scale, 1e6 * y, max_iter=steps, return_path=False)[1]
-    return np.array([0, *(row for row in order if row)])
+    steps = max(min(len(y) - 2, MAX_TERMS), 0)
+    return np.array([0, *itertools.islice(least_angle(values, y), steps)])
 
 
 def _errors_of_prefixes(fit: LeastSquares, y: FloatArray) -> FloatArray:

@@ -11,6 +11,8 @@ from uqlearn._typing import FloatArray, IntArray
 
 # A column is redundant when less than this share of its length lies outside the span of the others.
 RANK_TOLERANCE = 1e-7
+# Columns factorised at a time. LAPACK's plain QR does not block matrices as small as ours, and is slower.
+_PANEL = 32
 
 
 def independent_rows(values: FloatArray) -> IntArray:
@@ -36,7 +38,7 @@ def stacked_triangle(triangle: FloatArray, blocks: Iterable[FloatArray]) -> Floa
     """Return the R of the QR factorisation of a triangle stacked on blocks of rows, one block at a time."""
     triangle = np.array(triangle, order="F")
     for block in blocks:
-        triangle = lapack.dtpqrt(0, min(len(triangle), 32), triangle, block, overwrite_a=True)[0]
+        triangle = lapack.dtpqrt(0, min(len(triangle), _PANEL), triangle, block, overwrite_a=True)[0]
     return triangle
 
 
@@ -57,11 +59,21 @@ class LeastSquares:
     """The fit of y by the independent rows of a (terms, n) matrix."""
 
     def __init__(self, values: FloatArray, y: FloatArray) -> None:
-        self.Q, self.R = linalg.qr(values.T, mode="economic", check_finite=False)
+        size = len(values)
+        self._reflectors, self._factors, _ = lapack.dgeqrt(min(size, _PANEL), values.T)
+        self.Q, self.R = self._columns(0, size), np.triu(self._reflectors[:size])
         self.projection = y @ self.Q
         residual = y - self.Q @ self.projection
         self.residual: FloatArray = residual - self.Q @ (residual @ self.Q)
         self.leverage: FloatArray = np.einsum("ij,ij->i", self.Q, self.Q)
+
+    def complement(self) -> FloatArray:
+        """Return orthonormal columns that span what the terms do not."""
+        return self._columns(len(self.R), len(self.Q))
+
+    def _columns(self, start: int, stop: int) -> FloatArray:
+        identity = np.eye(len(self._reflectors), stop - start, -start, order="F")
+        return np.asarray(lapack.dgemqrt(self._reflectors, self._factors, identity, overwrite_c=True)[0])
 
     @cached_property
     def inverse(self) -> FloatArray:

@@ -65,7 +65,7 @@ class ReducedOutputRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Return the curves and, if asked, their standard deviations, taking the coefficients as independent."""
+        """Return the curves and, if asked, standard deviations that take the coefficients as independent."""
         check_is_fitted(self)
         validate_data(self, X, reset=False)
         if not return_std:

@@ -1,7 +1,7 @@
 """Adding terms to a least-squares fit, or dropping them, one at a time by rank-one updates.
 
-Both directions weigh a term's effect on the residual, its effect on the trace of the inverse Gram matrix, and
-a cost in units of chi-square.
+`forward` and `backward` weigh a term's effect on the residual, its effect on the trace of the inverse Gram
+matrix, and a cost in units of chi-square.
 """
 
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from uqlearn._typing import FloatArray
+from uqlearn.surrogates._base import centre_and_scale, varying
 from uqlearn.surrogates._least_squares import LeastSquares, corrected_error
 
 # A candidate must keep this share of its squared length outside the span of the terms held.
@@ -19,8 +20,8 @@ _MIN_NOVELTY = 1e-11
 def forward(fit: LeastSquares, values: FloatArray, costs: FloatArray, floor: float) -> Iterator[int]:
     """Yield rows of `values`, each the best given those before it, until the error is below `floor`."""
     least = _MIN_NOVELTY * np.einsum("ij,ij->i", values, values) + 1e-300
-    values = values - (values @ fit.Q) @ fit.Q.T
-    residual, trace, freedom = fit.residual.copy(), 1 + fit.trace, len(fit.residual) - len(fit.R)
+    values, residual = _outside_span(fit, values)
+    trace, freedom = 1 + fit.trace, len(fit.residual) - len(fit.R)
     lengths, match = np.einsum("ij,ij->i", values, values), values @ residual
     directions = np.empty((min(freedom, len(values)), len(residual)))
     for step in range(len(directions)):
@@ -41,6 +42,48 @@ def forward(fit: LeastSquares, values: FloatArray, costs: FloatArray, floor: flo
         lengths[best] = 0
         trace += inverse[best]
         yield best
+
+
+def _outside_span(fit: LeastSquares, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return what the terms held leave of each row and of y, in fewer coordinates when they are many."""
+    n, n_terms = fit.Q.shape
+    if n_terms < n / 3:
+        return values - (values @ fit.Q) @ fit.Q.T, fit.residual.copy()
+    complement = fit.complement()
+    return values @ complement, fit.residual @ complement
+
+
+def least_angle(values: FloatArray, y: FloatArray) -> Iterator[int]:
+    """Yield the rows that vary, as least-angle regression takes them (Efron et al. 2004).
+
+    scikit-learn's path leaves this order once a coefficient changes sign, which costs a chaos expansion
+    several digits.
+    """
+    centre, scale = centre_and_scale(values.T)
+    usable = varying(values.T)
+    rows = (values - centre[:, None]) * (usable / (scale * np.sqrt(len(y))))[:, None]
+    match, lengths, slopes = rows @ y, usable.astype(float), np.zeros(len(rows))
+    best, level = int(np.argmax(np.abs(match))), float(np.abs(match).max())
+    directions = np.empty((min(rows.shape), len(y)))
+    for step in range(len(directions) if level else 0):
+        yield best
+        direction = rows[best]
+        for _ in range(2):
+            direction = direction - (directions[:step] @ direction) @ directions[:step]
+        directions[step] = direction / np.linalg.norm(direction)
+        overlap = rows @ directions[step]
+        # Along the path, the match of every row taken falls at the same rate.
+        slopes += overlap * (np.sign(match[best]) - slopes[best]) / overlap[best]
+        lengths -= overlap**2
+        lengths[best] = 0
+        gaps, rates = np.array([level - match, level + match]), np.array([1 - slopes, 1 + slopes])
+        closing = (rates > 0) & (lengths > _MIN_NOVELTY)
+        distances = np.divide(gaps, rates, out=np.full(gaps.shape, np.inf), where=closing).min(axis=0)
+        best = int(np.argmin(distances))
+        if not distances[best] < level:
+            return
+        match -= distances[best] * slopes
+        level -= distances[best]
 
 
 def backward(fit: LeastSquares, costs: FloatArray) -> Iterator[tuple[int, float]]:

@@ -20,6 +20,7 @@ CONSTANT: Term = ()
 _MAX_TERMS = 500_000
 
 
+@lru_cache(maxsize=16384)
 def total_degree(term: Term) -> int:
     return sum(degree for _, degree in term)
 
