@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -65,6 +66,15 @@ def test_a_result_copied_with_the_case_is_not_taken_for_a_new_one(tmp_path):
         script("{{x}}", files=[tmp_path / "result"], output_file="result", workdir=tmp_path)({"x": [1]})
 
 
+def test_output_on_a_full_disk_is_neither_read_nor_counted_as_a_crash(tmp_path, monkeypatch):
+    full = shutil.disk_usage(tmp_path)._replace(free=0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: full)
+    model = beam(workdir=tmp_path, store=tmp_path / "runs.sqlite")
+    with pytest.raises(uq.ModelError, match="disk is full"):
+        model(POINT)
+    assert model.runs().empty
+
+
 def test_arguments_meet_no_shell(tmp_path):
     odd = "a b; echo $HOME `id` * > 'file'"
     model = script(
@@ -97,10 +107,11 @@ def test_files_standard_input_and_environment(tmp_path, monkeypatch):
 
 def test_a_timeout_ends_the_program_and_its_children(tmp_path):
     code = (
-        "import subprocess, sys; child = subprocess.Popen([*sys.argv[2:], '-c', 'import time; time.sleep({{x}})'])\n"
+        "import subprocess, sys\n"
+        "child = subprocess.Popen([*sys.argv[2:], '-c', 'import time; time.sleep({{x}})'])\n"
         "open(f'{sys.argv[1]}/{child.pid}.pid', 'w'); child.wait()"
     )
-    with pytest.raises(uq.ModelError, match="timed out after 1 s. Its folder is kept"):
+    with pytest.raises(uq.ModelError, match=r"timed out after 1 s\. Its folder is kept"):
         script(code, tmp_path, *PYTHON, timeout=1, workdir=tmp_path)({"x": [600]})
     (pid,) = noted_pids(tmp_path)
     wait_until(lambda: is_gone(pid))

@@ -71,7 +71,11 @@ def test_an_interruption_ends_the_programs_on_the_workers(client, tmp_path, monk
         raise KeyboardInterrupt
 
     monkeypatch.setattr("uqlearn.models._batch.Batch.deliver", interrupt)
-    code = "import os, sys, time\nif {{x}}: open(f'{sys.argv[1]}/{os.getpid()}.pid', 'w'); time.sleep(600)\nprint(0)"
+    code = (
+        "import os, sys, time\n"
+        "if {{x}}: open(f'{sys.argv[1]}/{os.getpid()}.pid', 'w'); time.sleep(600)\n"
+        "print(0)"
+    )
     with joblib.parallel_config(backend="dask"), pytest.raises(KeyboardInterrupt):
         script(code, tmp_path)({"x": [0, 1]})
     assert all(map(is_gone, noted_pids(tmp_path)))

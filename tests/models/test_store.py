@@ -66,6 +66,16 @@ def test_an_adaptive_study_replays_for_nothing(store):
     assert (first.n_calls, again.n_calls) == (2000, 0)
 
 
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
+def test_an_enlarged_pick_freeze_study_pays_only_for_its_new_points(store):
+    model = uq.Model(total, store=store)
+    problem = uq.Problem(model, uq.Inputs.standard_normal(3))
+    small, large = (
+        uq.SobolIndices(method="pick-freeze", budget=budget, random_state=0).fit(problem) for budget in (1280, 2560)
+    )
+    assert small.n_calls_ < large.n_calls_ == model.n_calls
+
+
 @pytest.mark.parametrize("other", [{"name": "other"}, {"version": "2"}])
 def test_another_model_or_version_reuses_nothing(other, store):
     uq.Model(total, store=store)(points(5))

@@ -10,9 +10,10 @@ import sys
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Real
 from types import CodeType, FunctionType
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,9 @@ def digest(*parts: object) -> str:
 
 def fingerprint(func: Any) -> str:
     """Hash a function's code, without comments or layout, and the plain numbers that it reads."""
-    numbers: dict[str, Any] = {}
+    numbers: dict[Any, Any] = {}
     while isinstance(func, functools.partial):
-        numbers |= {**dict(enumerate(func.args)), **func.keywords}  # type: ignore[dict-item]
+        numbers.update([*enumerate(func.args), *func.keywords.items()])
         func = func.func
     func = inspect.unwrap(func)
     if inspect.ismethod(func):
@@ -58,7 +59,9 @@ def fingerprint(func: Any) -> str:
     if not isinstance(func, FunctionType):
         return "unknown:"
     numbers = _outside_values(func) | numbers
-    constants = {str(name): float(value) for name, value in numbers.items() if _is_plain_number(value)}
+    constants = {
+        str(name): np.asarray(value).tolist() for name, value in numbers.items() if _is_plain_number(value)
+    }
     method, code = _describe_code(func.__code__)
     return f"{method}:{digest(code, constants)}"
 
@@ -71,8 +74,8 @@ def _describe_code(code: CodeType) -> tuple[str, object]:
         return sys.implementation.cache_tag, list(_bytecode(code))
 
 
-def _is_plain_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < sys.float_info.max
+def _is_plain_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
 
 
 def _tidy(source: str) -> str:

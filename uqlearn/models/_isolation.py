@@ -136,8 +136,9 @@ class Isolated:
 
 def pack(parcel: object, func: object) -> bytes:
     """Pickle something that holds the user's function, for another process."""
-    module = sys.modules.get(getattr(func, "__module__", None) or "")
-    by_value = module is not None and module.__name__ != "__main__" and not _importable(module.__name__)
+    name = getattr(func, "__module__", None) or ""
+    module, already = sys.modules.get(name), {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+    by_value = module is not None and name not in already and not _importable(name)
     try:
         if by_value:
             cloudpickle.register_pickle_by_value(module)

@@ -21,7 +21,7 @@ from uqlearn.models._worker import describe_exception
 
 STDOUT, STDERR = "uqlearn.stdout", "uqlearn.stderr"
 _SHOWN_LINES, _SHOWN_WIDTH = 8, 200
-# A program that fails with less than this left on its disk has probably failed for want of room.
+# With less than this left on its disk, neither a program's failure nor its output can be believed.
 _FULL_DISK_BYTES = 2**16
 
 
@@ -46,12 +46,16 @@ class Program:
         try:
             self._write_inputs(folder, values)
             code = self._launch(folder, values)
+            if (disk := shutil.disk_usage(folder)).free < _FULL_DISK_BYTES < disk.total:
+                keep = True
+                raise SetupError(
+                    f"The disk is full, so the output in {folder} may be cut short. Make room, or "
+"change workdir=."
+                )
             if code:
                 raise RunFailure(f"the program ended with {describe_exit(code)}")
             return self._outputs(folder)
         except RunFailure as failure:
-            if shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
-                raise SetupError(f"The disk of {folder} is full: make room, or change workdir=.") from None
             keep = True
             raise RunFailure(_report(str(failure), folder)) from None
         finally:

@@ -11,7 +11,7 @@ from uqlearn.models._runs import RunFailure
 _SEPARATOR = re.compile(r"""["']?[^\S\n]*(?:(?:=|:=?|;|,(?![0-9]+(?:\s|$))|\|)[^\S\n]*)?["']?""")
 _BETWEEN_NUMBERS = re.compile(r"\s*[,;]?\s*")
 # Beside a group, these show that it caught only part of a number.
-_CUT_BEFORE = re.compile(r"(?:[0-9.]|(?<![\w-])[-−]|[0-9.][eEdD][+-]?|[0-9.][-−])$")
+_CUT_BEFORE = re.compile(r"(?:[-−–0-9.]|[0-9.][eEdD]?\+|[0-9.][eEdD])\Z")
 _CUT_EXPONENT = re.compile(r"[eEdDqQ][+-]?[0-9]|[+-][0-9]{3}(?![0-9.])")
 # Characters after the start of a number that can bear on how it is read.
 _HORIZON = 400
@@ -26,6 +26,8 @@ class Reader:
     decimal: str = "."
 
     def __call__(self, text: str) -> list[float]:
+        if not text.strip():
+            raise RunFailure("it is empty")
         if not self.patterns:
             return self._bare_numbers(text.strip().rstrip("\x1a").rstrip())
         return [value for pattern in self.patterns for value in self._find(pattern, text)]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -58,8 +59,8 @@ def recover(store: Path, save: Callable[[Identity, Runs], None]) -> None:
         held.pop()
     for folder in filter(_is_ours, _shelters(store)):
         for file in folder.glob("*.npz"):
-            # Another study may be recovering the same files.
-            with suppress(FileNotFoundError):
+            # Another study may be recovering the same file, or a power cut may have left half of it.
+            with suppress(FileNotFoundError, BadZipFile, EOFError):
                 with np.load(file) as arrays:
                     header = json.loads(arrays["header"].item())
                     runs = Runs(arrays["X"], arrays["outputs"], dict(header["errors"]))
