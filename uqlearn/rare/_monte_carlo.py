@@ -90,14 +90,16 @@ class MonteCarlo(FailureSampler):
         self._n_points = 0
 
     def _estimate(self) -> Estimate:
+        # glibc keeps free memory up to twice the largest block it has seen freed. Without this one, each
+        # batch's arrays go back to the system and are faulted in again, which makes a cheap study 40% slower.
+        np.empty(4 * _BATCH_VALUES)
         while self._evaluator.remaining:
             self._run_batch()
-            n, n_failures = self._n_points, int(self._n_failures.sum())
-            std_error, interval = self._error()
-            done = n_failures >= _FEW_FAILURES and self._precise_enough(n_failures / n, std_error)
-            recorded = self.history_[-1]["n_calls"] if self.history_ else 0
-            if done or not self._evaluator.remaining or n >= 1.25 * recorded:
-                self.history_.append({"n_calls": n, "value": n_failures / n, "interval": interval})
+            done = self._is_done()
+            n, recorded = self._n_points, self.history_[-1]["n_calls"] if self.history_ else 0
+            if done or n >= 1.25 * recorded:
+                value = int(self._n_failures.sum()) / n
+                self.history_.append({"n_calls": n, "value": value, "interval": self._error()[1]})
             if done:
                 break
         n, n_failures = self._n_points, int(self._n_failures.sum())
@@ -115,6 +117,14 @@ class MonteCarlo(FailureSampler):
             warnings=warnings,
             diagnostics={"n_failures": n_failures},
         )
+
+    def _is_done(self) -> bool:
+        if not self._evaluator.remaining:
+            return True
+        n_failures = int(self._n_failures.sum())
+        if self.target_relative_error is None or n_failures < _FEW_FAILURES:
+            return False
+        return self._precise_enough(n_failures / self._n_points, self._error()[0])
 
     def _run_batch(self) -> None:
         evaluator = self._evaluator
