@@ -103,11 +103,32 @@ def test_a_group_that_catches_more_or_less_than_a_number_fails(text, pattern):
         ("STRESS\n  4.5", r"STRESS\n", [4.5]),
         ('{"max_y": 1, "y2": 2, "y": 3.5}', "y", [3.5]),
         ("y,2.5,1.5", "y", [2.5]),
+        ("name,value\ncycles,12000\n", "cycles", [12000]),
+        ('"cycles",12000', "cycles", [12000]),
+        ("MASS ........ 12.5", "MASS", [12.5]),
+        ("MASS . . . . = -.5", "MASS", [-0.5]),
+        ("MASS . . . .5", "MASS", [0.5]),
+        ("mode 1 = 52.3", "mode 1", [52.3]),
         ("y = 2\ny = 2.0", "y", [2]),
     ],
 )
 def test_patterns_that_settle_the_reading(text, pattern, values):
     assert read(text, pattern) == values
+
+
+@pytest.mark.parametrize("text", ["mode 1 = 52.3", "mode 1: 52.3", "mode ,5", "mode....5", "mode,1,5"])
+def test_what_follows_a_label_is_not_guessed_at(text):
+    with pytest.raises(RunFailure, match="line 1"):
+        read(text, "mode")
+
+
+def test_a_stray_byte_garbles_nothing_else():
+    assert read(read_text(b"\xff\x81\n" + "Température = −1.5".encode()), "Température") == [-1.5]
+
+
+def test_a_windows_dash_before_a_number_is_not_dropped():
+    with pytest.raises(RunFailure, match="catches only"):
+        read(read_text("y = –1.5".encode("cp1252")), r"y.*?([\d.]+)")
 
 
 def test_several_matches_need_a_choice():

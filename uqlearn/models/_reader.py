@@ -8,7 +8,17 @@ from uqlearn.models._numbers import read_number
 from uqlearn.models._runs import RunFailure
 
 # What may stand between a label and its value, on one line.
-_SEPARATOR = re.compile(r"""["']?[^\S\n]*(?:(?:=|:=?|;|,(?![0-9]+(?:\s|$))|\|)[^\S\n]*)?["']?""")
+_SEPARATOR = re.compile(
+    r"""["']? [^\S\n]*
+        (?: \.(?:[ ]?\.)+ (?=[\s:=]) [^\S\n]* )?  # a line of dots
+        (?: (?: = | :=? | ; | \| | ,(?![0-9]+(?:\s|$)) ) [^\S\n]* )?
+        ["']?""",
+    re.VERBOSE,
+)
+# A comma that touches its label, as in a CSV row, cannot begin a number where the decimal mark is a point.
+_CSV_COMMA = re.compile(r"""(?<=[\w)\]])["']?,(?=[0-9])""")
+# In "mode 1 = 52.3", the first number is part of the label.
+_INDEXED = re.compile(r"[^\S\n]+[0-9]+[^\S\n]*(?:=|:[^\S\n]+[-+−.0-9*])")
 _BETWEEN_NUMBERS = re.compile(r"\s*[,;]?\s*")
 # Beside a group, these show that it caught only part of a number.
 _CUT_BEFORE = re.compile(r"(?:[-−–0-9.]|[0-9.][eEdD]?\+|[0-9.][eEdD])\Z")
@@ -47,7 +57,8 @@ class Reader:
     def _find(self, pattern: re.Pattern[str], text: str) -> list[float]:
         matches = [match for match in pattern.finditer(text) if pattern.groups or _is_whole_label(match)]
         if not matches:
-            raise RunFailure(f"nothing matches the pattern '{pattern.pattern}'")
+            hint = "" if pattern.pattern.isascii() else "; if the code page may differ, match ASCII text only"
+            raise RunFailure(f"nothing matches the pattern '{pattern.pattern}'{hint}")
         chosen = {"first": matches[:1], "last": matches[-1:]}.get(self.occurrence, matches)
         readings = [self._read(match) for match in chosen]
         if self.occurrence == "all":
@@ -63,12 +74,22 @@ class Reader:
         try:
             if match.re.groups:
                 return [self._in_group(match, group + 1) for group in range(match.re.groups)]
-            start = _skip(_SEPARATOR, match.string, match.end())
-            _refuse_stray_line(match, start)
-            return [read_number(match.string[start : start + _HORIZON], self.decimal)[0]]
+            return [self._after_label(match)]
         except RunFailure as failure:
             line = match.string.count("\n", 0, match.start()) + 1
             raise RunFailure(f"line {line}, at the pattern '{match.re.pattern}': {failure}") from None
+
+    def _after_label(self, match: re.Match[str]) -> float:
+        text, end = match.string, match.end()
+        if not match[0].rstrip().endswith(("=", ":")) and (index := _INDEXED.match(text, end)):
+            raise RunFailure(
+                f"{index[0].strip()!r} can be read in two ways: as the value, or as the rest of the label; "
+                "lengthen the pattern"
+            )
+        in_csv_row = self.decimal == "." and _CSV_COMMA.match(text, end)
+        start = _skip(_CSV_COMMA if in_csv_row else _SEPARATOR, text, end)
+        _refuse_stray_line(match, start)
+        return read_number(text[start : start + _HORIZON], self.decimal)[0]
 
     def _in_group(self, match: re.Match[str], group: int) -> float:
         text, caught = match.string, match[group] or ""

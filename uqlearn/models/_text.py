@@ -1,6 +1,7 @@
 """Decoding the files that solvers read and write."""
 
 import codecs
+import re
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -11,6 +12,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SNIFFED_BYTES = 4096
+_STRAY = re.compile("[\udc80-\udcff]+")
 
 
 def encoding_of(data: bytes) -> str:
@@ -30,7 +32,16 @@ def encoding_of(data: bytes) -> str:
     return "utf-8"
 
 
+def _as_windows_text(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+
+
 def read_text(data: bytes) -> str:
     """Return a solver's output without byte-order marks, and with every line ending in a plain newline."""
-    text = data.decode(encoding_of(data), errors="replace")
+    encoding = encoding_of(data)
+    if encoding in ("utf-8", "latin-1"):
+        # Logs mix encodings, and one stray byte must not garble a UTF-8 label or minus sign elsewhere.
+        text = _STRAY.sub(_as_windows_text, data.decode("utf-8", errors="surrogateescape"))
+    else:
+        text = data.decode(encoding, errors="replace")
     return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
