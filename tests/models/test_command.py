@@ -1,6 +1,7 @@
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import uqlearn as uq
-from tests.models.helpers import DATA, DECK, PYTHON, beam, is_gone, noted_pids, script, wait_until
+from tests.models.helpers import DATA, DECK, PYTHON, beam, is_gone, noted_pids, posix_only, script, wait_until
 from uqlearn.models._templates import Template
 
 POINT = {"load": [3], "length": [2]}
@@ -105,14 +106,23 @@ def test_files_standard_input_and_environment(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("w/*/deck"))) == 1
 
 
+@posix_only
+def test_a_run_ended_with_the_whole_job_is_not_stored_as_a_failure(tmp_path, monkeypatch):
+    def our_turn(seconds):
+        raise SystemExit
+
+    monkeypatch.setattr("uqlearn.models._processes.time", SimpleNamespace(sleep=our_turn))
+    model = uq.Command(["sh", "-c", "kill -{{x:d}} $$"], store=tmp_path / "runs.sqlite", workdir=tmp_path)
+    with pytest.raises(SystemExit):
+        model({"x": [15]})
+    assert model.runs().empty
+
+
+@posix_only
 def test_a_timeout_ends_the_program_and_its_children(tmp_path):
-    code = (
-        "import subprocess, sys\n"
-        "child = subprocess.Popen([*sys.argv[2:], '-c', 'import time; time.sleep({{x}})'])\n"
-        "open(f'{sys.argv[1]}/{child.pid}.pid', 'w'); child.wait()"
-    )
+    args = ["sh", "-c", 'sleep {{x:d}} & : > "$0/$!.pid"; wait', tmp_path]
     with pytest.raises(uq.ModelError, match=r"timed out after 1 s\. Its folder is kept"):
-        script(code, tmp_path, *PYTHON, timeout=1, workdir=tmp_path)({"x": [600]})
+        uq.Command(args, timeout=1, workdir=tmp_path)({"x": [600]})
     (pid,) = noted_pids(tmp_path)
     wait_until(lambda: is_gone(pid))
 

@@ -66,19 +66,15 @@ def test_a_fault_of_the_model_reaches_the_driver(client):
 
 
 def test_an_interruption_ends_the_programs_on_the_workers(client, tmp_path, monkeypatch):
-    def interrupt(batch, *outcome):
+    def interrupt(arrivals):
         wait_until(lambda: noted_pids(tmp_path))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("uqlearn.models._batch.Batch.deliver", interrupt)
-    code = (
-        "import os, sys, time\n"
-        "if {{x}}: open(f'{sys.argv[1]}/{os.getpid()}.pid', 'w'); time.sleep(600)\n"
-        "print(0)"
-    )
+    monkeypatch.setattr(distributed.as_completed, "__next__", interrupt)
+    code = "import os, sys, time; open(f'{sys.argv[1]}/{os.getpid()}.pid', 'w'); time.sleep({{x}})"
     with joblib.parallel_config(backend="dask"), pytest.raises(KeyboardInterrupt):
-        script(code, tmp_path)({"x": [0, 1]})
-    assert all(map(is_gone, noted_pids(tmp_path)))
+        script(code, tmp_path)({"x": [600, 601, 602]})
+    wait_until(lambda: all(map(is_gone, noted_pids(tmp_path))))
 
 
 @posix_only

@@ -1,9 +1,11 @@
 import functools
 import shutil
 import sqlite3
+import struct
 import threading
 import warnings
 from contextlib import closing
+from zlib import crc32
 
 import joblib
 import numpy as np
@@ -71,7 +73,8 @@ def test_an_enlarged_pick_freeze_study_pays_only_for_its_new_points(store):
     model = uq.Model(total, store=store)
     problem = uq.Problem(model, uq.Inputs.standard_normal(3))
     small, large = (
-        uq.SobolIndices(method="pick-freeze", budget=budget, random_state=0).fit(problem) for budget in (1280, 2560)
+        uq.SobolIndices(method="pick-freeze", budget=budget, random_state=0).fit(problem)
+        for budget in (1280, 2560)
     )
     assert small.n_calls_ < large.n_calls_ == model.n_calls
 
@@ -310,6 +313,34 @@ def test_a_store_of_format_1_still_replays(store):
         assert command({"load": [1.5]}).tolist() == [1.5]
     assert model.n_calls == command.n_calls == 0
     assert model.runs().error.dropna().str.startswith("ZeroDivisionError").tolist() == [True]
+
+
+def test_a_later_version_may_add_columns_and_tables(store):
+    uq.Model(total, store=store)(points(5))
+    execute(store, "ALTER TABLE runs ADD seconds", "ALTER TABLE models ADD note", "CREATE TABLE more (x)")
+    model = uq.Model(total, store=store)
+    assert np.array_equal(model(points(8)), total(points(8)))
+    assert model.n_calls == 3
+
+
+def test_a_read_only_store_replays_and_refuses_to_pay_for_more(store, monkeypatch):
+    uq.Model(total, store=store)(points(5))
+    # Permissions would not bind the superuser.
+    monkeypatch.setattr("os.access", lambda path, mode: False)
+    model = uq.Model(total, store=store)
+    assert np.array_equal(model(points(5)), model.runs().y)
+    with pytest.raises(uq.StoreError, match="permissions"):
+        model(points(6))
+    assert model.n_calls == 0
+
+
+def test_the_documented_format_can_be_read_without_the_library(store):
+    uq.Model(difference, store=store)({"b": [1], "a": [3]})
+    query = "SELECT inputs, key, point, outputs, checksum FROM runs JOIN models ON model = models.id"
+    with closing(sqlite3.connect(store)) as connection:
+        rows = connection.execute(query).fetchall()
+    point, outputs = struct.pack("<2d", 3, 1), struct.pack("<d", 2)
+    assert rows == [('["a", "b"]', crc32(point), point, outputs, crc32(point + outputs))]
 
 
 def test_studies_share_a_store_at_once(store):

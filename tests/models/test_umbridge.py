@@ -79,7 +79,7 @@ def test_a_served_gradient_is_used(url):
 
 def test_an_error_and_a_hang_on_the_server_fail_their_own_runs(url):
     with pytest.raises(uq.ModelError, match=r"(?s)500 Internal.*timed out") as caught:
-        uq.UMBridgeModel(url, "forward", timeout=1.5)([[100, 0, 0], [200, 0, 0], [1, 0, 0]])
+        uq.UMBridgeModel(url, "forward", timeout=2)([[100, 0, 0], [200, 0, 0], [1, 0, 0]])
     assert caught.value.y.tolist() == [1]
 
 

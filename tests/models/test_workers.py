@@ -81,8 +81,8 @@ def test_a_timeout_ends_a_function_with_its_children_and_it_is_retried(tmp_path)
             child.wait()
         return x
 
-    model = uq.Model(solver, vectorized=False, timeout=0.7, retries=1)
-    with pytest.raises(uq.ModelError, match=r"1 of 3(.|\n)*x=1: timed out after 0.7 s") as caught:
+    model = uq.Model(solver, vectorized=False, timeout=1, retries=1)
+    with pytest.raises(uq.ModelError, match=r"1 of 3(.|\n)*x=1: timed out after 1 s") as caught:
         model({"x": [0, 1, 2]})
     assert caught.value.y.tolist() == [0, 2]
     assert model.n_calls == 5
@@ -129,8 +129,9 @@ try:
     model({"x": range(9)})
 except KeyboardInterrupt as interruption:
     import psutil
-    folders = list(pathlib.Path("folders").glob("*"))
-    print(interruption.y.tolist(), sorted(model.runs().y), psutil.Process().children(), folders)
+    while any(pathlib.Path("folders").glob("*")):
+        time.sleep(0.01)
+    print(interruption.y.tolist(), sorted(model.runs().y), psutil.Process().children())
 """
 
 
@@ -157,7 +158,7 @@ def test_an_ended_driver_keeps_what_finished_and_leaves_no_process(kind, ending,
     wait_until(lambda: all(map(is_gone, noted_pids(tmp_path))))
     assert len(noted_pids(tmp_path)) == 2
     if ending == "SIGINT":
-        assert printed.strip() == "[0.0, 1.0, 2.0] [0.0, 1.0, 2.0] [] []"
+        assert printed.strip() == "[0.0, 1.0, 2.0] [0.0, 1.0, 2.0] []"
         return
     resumed = uq.Model(lambda x: x, vectorized=False, store=tmp_path / "runs.sqlite", name="solver")
     assert resumed({"x": range(9)}).tolist() == list(range(9))

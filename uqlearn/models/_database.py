@@ -1,5 +1,6 @@
 """The SQLite file behind a store: its format, and opening it without harming a file that is not ours."""
 
+import os
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from uqlearn.exceptions import StoreError
 T = TypeVar("T")
 
 APPLICATION_ID = int.from_bytes(b"UQLn")
+# Raised only by a change that older versions would misread. Statements name their columns, so that a later
+# version can add a table or an optional column without it.
 FORMAT_VERSION = 1
 _SCHEMA = (
     """CREATE TABLE models (
@@ -83,7 +86,20 @@ def translated_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+def _has_log(path: Path) -> bool:
+    return Path(f"{path}-wal").exists()
+
+
+def _is_archived(path: Path) -> bool:
+    """Whether a file can only be read, and no study has it open."""
+    writable = os.access(path, os.W_OK) and os.access(path.parent, os.W_OK)
+    return not writable and path.exists() and not _has_log(path)
+
+
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    if _is_archived(path):
+        # Otherwise SQLite makes a log even to read: it fails, or leaves one that blocks the file's owner.
+        mode = "ro&immutable=1"
     return sqlite3.connect(
         f"{path.as_uri()}?mode={mode}",
         uri=True,
@@ -116,7 +132,7 @@ def inspect_file(path: Path) -> None:
     if not path.exists():
         return
     # A writing connection would fold a leftover log into the file; a read-only one leaves a new log behind.
-    mode = "ro" if Path(f"{path}-wal").exists() else "rw"
+    mode = "ro" if _has_log(path) else "rw"
     with translated_errors(path), closing(_connect(path, mode)) as connection:
         if patiently(lambda: _is_blank(connection, path)):
             return

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -16,6 +17,10 @@ from uqlearn.models._runs import RunFailure
 _GRACE = 1
 # The leader of each child's process group. Its input closes only if we die, even by SIGKILL.
 _GUARD = ["/bin/sh", "-c", f"trap '' TERM; read _; kill -s TERM 0; sleep {_GRACE}; kill -s KILL 0"]
+# A scheduler or a shutdown signals a job's processes one by one. After a child has died of SIGHUP, SIGINT,
+# SIGKILL or SIGTERM we wait so many seconds for our own turn, lest the run be stored as the model's failure.
+_LAST_WORD = 0.5
+_ENDED_FROM_OUTSIDE = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
 
 #: The batch that this thread is working for.
 current_batch: ContextVar[str] = ContextVar("current_batch", default="")
@@ -65,7 +70,11 @@ class Child:
             if timeout is not None:
                 timer.start()
             yield
+            timer.cancel()
             _raise_if_stopped(batch)
+            if self.process.returncode in _ENDED_FROM_OUTSIDE and not expired.is_set():
+                time.sleep(_LAST_WORD)
+                _raise_if_stopped(batch)
         except BaseException:
             self.end()
             raise

@@ -50,7 +50,7 @@ class Program:
                 keep = True
                 raise SetupError(
                     f"The disk is full, so the output in {folder} may be cut short. Make room, or "
-"change workdir=."
+                    "change workdir=."
                 )
             if code:
                 raise RunFailure(f"the program ended with {describe_exit(code)}")

@@ -26,6 +26,7 @@ _SYNC_INTERVAL = 2.0
 # Disk space held during a batch, and given up to make room for its last runs when the disk fills.
 _RESERVE_BYTES = 2**18
 _COLUMNS = "model, point, outputs, error, checksum"
+_IDENTITY = "name, version, definition, inputs, source, settings"
 
 #: By point: its outputs, and its error if it failed.
 Found = dict[bytes, tuple[bytes, str | None]]
@@ -58,7 +59,7 @@ class Store:
         self._synced_at = time.monotonic()
         self._ids: dict[Identity, int] = {}
         recover(path, self._insert)
-        query = "SELECT * FROM models WHERE (name, version, definition, inputs) = (?, ?, ?, ?)"
+        query = f"SELECT id, {_IDENTITY} FROM models WHERE (name, version, definition, inputs) = (?, ?, ?, ?)"
         self._ids = {Identity(*fields): id_ for id_, *fields in self._read(query, astuple(identity)[:4])}
 
     def _read(self, query: str, parameters: Sequence[Any] = ()) -> list[Any]:
@@ -123,6 +124,8 @@ class Store:
 
     def prepare_to_write(self) -> None:
         """Find out that the store cannot be written before a run is paid for, and set some space aside."""
+        # Forgotten, the model is registered again, which a read-only file refuses even if nothing changes.
+        self._ids.pop(self._identity, None)
         with translated_errors(self._path):
             self._insert(self._identity, Runs(np.empty((0, 1)), np.empty((0, 1))))
         with suppress(OSError):
@@ -154,9 +157,9 @@ class Store:
                 self._connection.execute("BEGIN IMMEDIATE")
                 model = self._ids.get(identity) or self._register(identity)
                 self._connection.executemany(
-                    "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
+                    f"INSERT INTO runs ({_COLUMNS}, key, saved_at) VALUES (?, ?, ?, ?, ?, ?, ?)",
                     (
-                        (model, crc32(point), point, values, error, crc32(point + values), now)
+                        (model, point, values, error, crc32(point + values), crc32(point), now)
                         for point, values, error in zip(points, outputs, errors, strict=True)
                     ),
                 )
@@ -165,7 +168,7 @@ class Store:
         self._ids[identity] = patiently(transaction)
 
     def _register(self, identity: Identity) -> int:
-        fields, values = "(name, version, definition, inputs, source, settings)", "(?, ?, ?, ?, ?, ?)"
+        fields, values = f"({_IDENTITY})", "(?, ?, ?, ?, ?, ?)"
         self._connection.execute(f"INSERT OR IGNORE INTO models {fields} VALUES {values}", astuple(identity))
         query = f"SELECT id FROM models WHERE {fields} = {values}"
         return int(self._connection.execute(query, astuple(identity)).fetchone()[0])
