@@ -2,19 +2,42 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+PYTEST := -m pytest -q -n auto --maxprocesses 4
+
+.PHONY: demo test test-oldest lint examples docs
 
 demo: $(VENV)/.has-runtime
 	$(BIN)/python examples/flood.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python $(PYTEST)
+
+# The oldest versions have wheels for Python 3.11 and 3.12 only.
+test-oldest: $(VENV)-oldest/.ready
+	$(VENV)-oldest/bin/python $(PYTEST)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Each runs in an empty folder, since some write figures and run stores.
+examples: $(VENV)/.has-dev
+	@set -e; for script in examples/*.py; do \
+		echo "== $$script"; folder=$$(mktemp -d); \
+		(cd "$$folder" && MPLBACKEND=Agg "$(abspath $(BIN))/python" "$(CURDIR)/$$script"); \
+		rm -rf "$$folder"; \
+	done
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning docs site
+
+$(VENV)-oldest/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/oldest.py > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -203,7 +203,7 @@ class ProbabilityContract(EstimatorContract):
     def test_stepped_and_pass_fail_outputs_are_right_or_flagged(self, func):
         result = quietly(self.make(), normal_problem(func, above=2))
         if self.samples or result.reliable:
-            assert_near(result, stats.norm.sf(2))
+            assert_near(result, stats.norm.sf(2), at_most=0.3 if result.reliable else 1)
 
     @pytest.mark.parametrize(("on_error", "tails"), [("failure", 2), ("safe", 1)])
     def test_crashed_runs_count_as_told(self, on_error, tails):

@@ -1,7 +1,7 @@
 """Uncertainty quantification for expensive models, in scikit-learn's style."""
 # ruff: noqa: F403, F401
 
-from uqlearn import mcmc, problems
+from uqlearn import mcmc, plot, problems
 from uqlearn.core import *
 from uqlearn.exceptions import *
 from uqlearn.inputs import *
