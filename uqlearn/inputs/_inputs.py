@@ -197,8 +197,11 @@ class Inputs:
             padded = np.zeros((len(Z), self.dim))
             padded[:, self.random_columns] = Z
             Z = padded
-        X: FloatArray = Z * self._scale
-        X += self._shift
+        if self._shift.any() or np.any(self._scale != 1):
+            X: FloatArray = Z * self._scale
+            X += self._shift
+        else:
+            X = np.array(Z)
         for column in self._nonlinear:
             X[:, column] = self._laws[column].from_score(Z[:, column])
         return X
