@@ -1,12 +1,15 @@
-"""Killing a study's driver, or its Dask workers, at random moments: is any run lost or paid for twice?"""
+"""Killing a driver or a Dask worker, or filling the disk, at random moments: is any run lost?"""
 
 import multiprocessing
 import os
+import shutil
 import signal
 import tempfile
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import joblib
@@ -16,7 +19,9 @@ import uqlearn as uq
 from benchmarks.harness import command_line, report, selected
 
 BUDGET = 2000
-N_DRIVER_KILLS, N_WORKER_KILLS = 20, 2
+N_DRIVER_KILLS, N_WORKER_KILLS, N_FULL_DISKS = 20, 2, 5
+# A disk with more free space than this is not one that was made to be filled.
+SMALL_DISK_BYTES = 2**26
 
 
 class Experiment:
@@ -64,7 +69,7 @@ class Experiment:
         undisturbed = self.study(uq.Model(np.sum, vectorized=False))
         repeated = {x for start, stored in self.snapshots for x in stored.intersection(executed[start:])}
         return {
-            "Kills": len(self.snapshots),
+            "Times": len(self.snapshots),
             "Same result": "yes" if result == undisturbed else "no",
             "Stored runs paid again": len(repeated),
             "Runs cut off before their commit": len(executed) - result.n_calls,
@@ -99,18 +104,48 @@ def kill_dask_workers(experiment: Experiment) -> uq.Estimate:
             return experiment.study()
 
 
+def fill_the_disk(disk: Path, experiment: Experiment) -> uq.Estimate:
+    def fill_at_random() -> None:
+        experiment.wait_for_random_moment(N_FULL_DISKS + 1)
+        with suppress(OSError), ballast.open("wb", buffering=0) as file:
+            # Whatever the store frees is taken too, until the study has given up.
+            while not stopped.wait(0.001):
+                with suppress(OSError):
+                    file.write(bytes(SMALL_DISK_BYTES // 16))
+
+    with tempfile.TemporaryDirectory(dir=disk) as folder:
+        experiment.store, ballast = Path(folder, "runs.sqlite"), Path(folder, "ballast")
+        for _ in range(N_FULL_DISKS):
+            stopped, filler = threading.Event(), threading.Thread(target=fill_at_random, daemon=True)
+            filler.start()
+            with suppress(uq.StoreError):
+                experiment.study()
+                raise AssertionError("The study ended before the disk was full.")
+            stopped.set()
+            filler.join()
+            ballast.unlink()
+            experiment.take_snapshot()
+        return experiment.study()
+
+
 def main() -> None:
-    options = command_line(__doc__, seeds=1).parse_args()
+    parser = command_line(__doc__, seeds=1)
+    parser.add_argument("--small-disk", type=Path, help="an empty file system of 16 MB or so, to be filled")
+    options = parser.parse_args()
     trials: dict[str, tuple[Callable[[Experiment], uq.Estimate], int | None]] = {
-        "driver, 1 worker": (kill_the_driver, 1),
-        "driver, 2 workers": (kill_the_driver, 2),
-        "Dask workers": (kill_dask_workers, None),
+        "Driver killed, 1 worker": (kill_the_driver, 1),
+        "Driver killed, 2 workers": (kill_the_driver, 2),
+        "Dask worker killed": (kill_dask_workers, None),
     }
+    if options.small_disk:
+        if shutil.disk_usage(options.small_disk).free > SMALL_DISK_BYTES:
+            parser.error(f"--small-disk must have under {SMALL_DISK_BYTES >> 20} MB free")
+        trials["Disk full"] = (partial(fill_the_disk, options.small_disk), 1)
     for name in selected(trials, options):
         disturb, n_jobs = trials[name]
         with tempfile.TemporaryDirectory() as folder:
             experiment = Experiment(Path(folder), n_jobs, options.first_seed)
-            row = {"Killed": name, **experiment.verdict(disturb(experiment))}
+            row = {"Mishap": name, **experiment.verdict(disturb(experiment))}
         report("benchmarks/simulators.md", "kills", row, options)
 
 

@@ -1,6 +1,6 @@
 """An external solver on a Dask cluster, interrupted part of the way through and then resumed.
 
-How likely is a cooling fin to run above 110 °C? Needs ``pip install uqlearn[dask]``.
+How likely is a cooling fin to run above 110 °C? Needs ``pip install ".[dask]"``.
 """
 
 import signal

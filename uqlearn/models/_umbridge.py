@@ -83,7 +83,7 @@ def _within(timeout: float | None, request: Callable[..., Any], *args: Any) -> A
 
 
 class UMBridgeModel(Model):
-    """A model served over the UM-Bridge protocol; needs ``pip install uqlearn[umbridge]``.
+    """A model served over the UM-Bridge protocol; needs ``pip install ".[umbridge]"``.
 
     The inputs, in their order, fill the served model's input vectors one after another, and its output
     vectors are joined likewise. Its gradient is used if it has one.
@@ -170,9 +170,7 @@ def _connect(url: str, name: str | None, config: dict[str, Any]) -> Endpoint:
     try:
         import umbridge
     except ImportError as error:
-        raise ImportError(
-            "UMBridgeModel needs the umbridge package: pip install uqlearn[umbridge]"
-        ) from error
+        raise ImportError("UMBridgeModel needs the umbridge package: pip install umbridge") from error
     try:
         served = umbridge.supported_models(url)
         if name is None and len(served) == 1:

@@ -91,7 +91,7 @@ class MonteCarlo(FailureSampler):
 
     def _estimate(self) -> Estimate:
         # glibc keeps free memory up to twice the largest block it has seen freed. Without this one, each
-        # batch's arrays go back to the system and are faulted in again, which makes a cheap study 40% slower.
+        # batch's arrays go back to the system and are faulted in again, which slows a cheap study badly.
         np.empty(4 * _BATCH_VALUES)
         while self._evaluator.remaining:
             self._run_batch()
