@@ -30,6 +30,22 @@ def test_memorising_the_runs_earns_nothing():
     assert check_surrogate(KNeighborsRegressor(1), X, noise).q2 < 0
 
 
+def test_the_repeats_of_a_run_are_held_out_with_it():
+    noise = np.random.default_rng(1).normal(size=400)
+    assert check_surrogate(KNeighborsRegressor(1), np.tile(X, (3, 1)), np.tile(noise, 3)).q2 < 0
+
+
+def test_the_levels_of_discrete_inputs_are_not_taken_for_repeats():
+    levels = np.random.default_rng(1).integers(4, size=(400, 2)).astype(float)
+    assert check_surrogate(KNeighborsRegressor(1), levels, np.sin(9 * levels.prod(axis=1))).q2 == 1
+
+
+def test_splits_may_be_given_as_a_list():
+    halves = np.arange(200), np.arange(200, 400)
+    y = np.repeat([0.0, 1.0], 200)
+    assert check_surrogate(LinearRegression(), X, y, cv=[halves, halves[::-1]]).rmse == pytest.approx(1)
+
+
 def test_an_exact_surrogate_passes_only_where_there_are_runs():
     assert check_surrogate(LinearRegression(), X, SUM, threshold=1).passed
     far = check_surrogate(LinearRegression(), X, SUM, threshold=7)

@@ -105,6 +105,13 @@ def test_intervals_cover_noisy_outputs(estimator):
 
 
 @each(REGRESSORS)
+def test_repeating_every_run_does_not_shrink_the_error_bars(estimator):
+    (X, y), (new, new_y) = smooth_runs(30), smooth_runs(500, seed=1)
+    mean, std = clone(estimator).fit(np.tile(X, (3, 1)), np.tile(y, 3)).predict(new, return_std=True)
+    assert np.mean(np.abs(mean - new_y) < 1.96 * std) > 0.8
+
+
+@each(REGRESSORS)
 def test_a_fit_repeats_survives_pickling_and_keeps_its_own_copy_of_the_runs(estimator):
     X, y = smooth_runs(30)
     new, state = X + 0.01, pickle.dumps(np.random.get_state())  # noqa: NPY002
@@ -137,6 +144,16 @@ def test_a_frame_is_matched_with_the_inputs_by_name(estimator):
         estimator(inputs).fit(frame.rename(columns={"a": "c"}), frame["a"])
     with pytest.raises(ValueError, match="3 columns but inputs has 2"):
         estimator(inputs).fit(*smooth_runs())
+
+
+@each([uq.PolynomialChaos, uq.PCKriging])
+def test_runs_that_miss_their_law_are_pointed_out(estimator):
+    inputs = uq.Inputs(
+        {"a": uq.marginal("normal", mean=100, std=1), "b": uq.marginal("normal", mean=0, std=1)}
+    )
+    X = inputs.sample(12, random_state=0) * [1000, 1]
+    with pytest.warns(uq.ReliabilityWarning, match=r"\['a'\]"):
+        estimator(inputs).fit(X, X[:, 1])
 
 
 @pytest.mark.parametrize(

@@ -147,6 +147,13 @@ def test_given_noise_discounts_the_noisy_runs_and_is_left_out_of_the_error_bar()
     assert 0.4 < np.std((mean - wave(X)) / std) < 1.6
 
 
+def test_each_output_may_have_its_own_given_noise():
+    X = points(30)
+    fitted = uq.Kriging(noise=[0, 0.1]).fit(X, np.column_stack([wave(X)] * 2)).predict(X)
+    assert fitted[:, 0] == pytest.approx(wave(X), abs=1e-4)
+    assert fitted[:, 1] == pytest.approx(uq.Kriging(noise=0.1).fit(X, wave(X)).predict(X))
+
+
 def test_samples_have_the_predicted_mean_and_covariance():
     X, new = points(8), points(3, seed=1)
     kriging = uq.Kriging().fit(X, wave(X))

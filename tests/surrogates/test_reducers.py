@@ -120,6 +120,7 @@ def test_curves_are_predicted_with_bands_that_cover(regressor, reducer):
     fitted = uq.ReducedOutputRegressor(regressor, reducer).fit(X[:60], curves[:60])
     mean, std = fitted.predict(X[60:], return_std=True)
     assert np.array_equal(mean, fitted.predict(X[60:]))
+    assert np.allclose(fitted.predict_interval(X[60:])[..., 1], mean + 1.959964 * std)
     assert len(fitted.regressors_) < 8
     assert np.std(mean - curves[60:]) < 0.02
     assert 0.88 < np.mean(np.abs(mean - curves[60:]) < 1.96 * std) < 0.995

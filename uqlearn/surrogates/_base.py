@@ -45,7 +45,17 @@ def spread_rows(n_rows: int, count: int) -> Any:
     return np.sort(np.random.default_rng(0).permutation(n_rows)[:count])
 
 
-class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
+class IntervalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A regressor whose `predict` takes ``return_std``."""
+
+    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> FloatArray:
+        """Return intervals for the model's output at X: the predictions' shape, with a last axis of 2."""
+        quantile = special.ndtri((1 + check_fraction("confidence", confidence)) / 2)
+        mean, std = self.predict(X, return_std=True)
+        return np.stack([mean - quantile * std, mean + quantile * std], axis=-1)
+
+
+class Surrogate(IntervalRegressor, ABC):
     """A regressor with error bars. Subclasses see float arrays, and outputs always as columns."""
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -64,12 +74,6 @@ class Surrogate(MultiOutputMixin, RegressorMixin, BaseEstimator, ABC):
         for rows in row_blocks(len(X), self._row_width()):
             results[:, rows] = self._predict(np.asarray(X[rows], dtype=float), return_std)
         return tuple(map(self._shaped, results)) if return_std else self._shaped(results[0])
-
-    def predict_interval(self, X: Any, *, confidence: float = 0.95) -> FloatArray:
-        """Return intervals for the model's output at X: the predictions' shape, with a last axis of 2."""
-        quantile = special.ndtri((1 + check_fraction("confidence", confidence)) / 2)
-        mean, std = self.predict(X, return_std=True)
-        return np.stack([mean - quantile * std, mean + quantile * std], axis=-1)
 
     @abstractmethod
     def _fit(self, X: FloatArray, Y: FloatArray) -> None:

@@ -1,5 +1,6 @@
 """Orthonormal polynomials of several inputs, evaluated with numpy."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs import Inputs
 from uqlearn.inputs._inputs import check_inputs
 from uqlearn.surrogates._recurrence import (
@@ -22,6 +24,8 @@ from uqlearn.surrogates._terms import Term
 SPACES = ("auto", "physical", "standard")
 # The highest degree offered for a law that is known only through a sample.
 _SAMPLE_DEGREE = 30
+# Fewer runs than this may all fall on one side of their law by chance.
+_MIN_TELLING_ROWS = 10
 
 
 def match_columns(estimator: Any, inputs: Inputs) -> IntArray:
@@ -137,10 +141,23 @@ def candidate_bases(estimator: Any, X: FloatArray, degree: int | None, space: st
     if estimator.inputs is None:
         return [Basis.of_sample(X, _SAMPLE_DEGREE if degree is None else degree)]
     first = Basis.for_estimator(estimator, X, degree or 1, standard=space == "standard")
+    _warn_if_off_centre(first.variables(X), first.names(estimator))
     if space != "auto" or degree is not None:
         return [first]
     second = Basis.for_estimator(estimator, X, 1, standard=True)
     return [first] if np.array_equal(first.mapped, second.mapped) else [first, second]
+
+
+def _warn_if_off_centre(T: FloatArray, names: Sequence[str]) -> None:
+    missed = (T.min(axis=1) > 1) | (T.max(axis=1) < -1)
+    if missed.any() and T.shape[1] >= _MIN_TELLING_ROWS:
+        warnings.warn(
+            f"Every run lies over a standard deviation to one side of the law of "
+            f"{[name for name, flag in zip(names, missed, strict=True) if flag]}, so moments and Sobol "
+            "indices are extrapolated. Check the order and units of the columns of X.",
+            ReliabilityWarning,
+            stacklevel=2,
+        )
 
 
 class Polynomials:

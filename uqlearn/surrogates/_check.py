@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.model_selection import cross_val_predict
 from sklearn.utils.validation import check_consistent_length
 
-from uqlearn._checks import as_generator, check_count, draw_seed
-from uqlearn._typing import BoolArray, FloatArray, IntArray, RandomStateLike
+from uqlearn._checks import as_generator
+from uqlearn._typing import BoolArray, FloatArray, RandomStateLike
+from uqlearn.surrogates._folds import folds as folds
 
 # The share of the variance that a surrogate must explain when no threshold says where accuracy matters.
 MIN_Q2 = 0.95
@@ -94,7 +95,8 @@ def check_surrogate(
         Runs of the model.
     threshold : float or sequence, optional
         The output at which failure begins; one per output.
-    cv : int or scikit-learn splitter
+    cv : int, scikit-learn splitter or list of splits
+        A number of folds keeps the repeats of a run together. Splits must hold out each row once.
     random_state : int, Generator, RandomState or None
         Shuffles the rows into folds.
 
@@ -125,13 +127,6 @@ def check_surrogate(
         judge_near(check, *pair, threshold) for pair in zip(margins.T, predicted_margins.T, strict=True)
     ]
     return min(checks, key=lambda candidate: candidate.passed)
-
-
-def folds(cv: Any, X: Any, y: Any, rng: np.random.Generator) -> list[tuple[IntArray, IntArray]]:
-    """Return training and test rows. A number of folds shuffles, since runs often come sorted."""
-    if not hasattr(cv, "split"):
-        cv = KFold(min(check_count("cv", cv, minimum=2), len(y)), shuffle=True, random_state=draw_seed(rng))
-    return list(cv.split(X, y))
 
 
 def cross_predict(

@@ -12,6 +12,7 @@ from uqlearn._threads import single_threaded
 from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.surrogates._base import by_output
 from uqlearn.surrogates._expansion import ROUND_OFF, Expansion, Selector
+from uqlearn.surrogates._folds import replicate_groups
 from uqlearn.surrogates._terms import total_degree
 
 _FOLDS = 5
@@ -28,7 +29,8 @@ def held_out(
 
     `fit` takes a mask of training rows.
     """
-    folds = np.random.default_rng(0).permutation(len(y)) % _FOLDS
+    groups = replicate_groups(X)
+    folds = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % _FOLDS
     means, stds = np.empty((2, len(y)))
     for tested in (folds == fold for fold in np.unique(folds)):
         means[tested], stds[tested] = fit(~tested).predict(X[tested], True)

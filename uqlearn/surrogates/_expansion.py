@@ -13,6 +13,7 @@ from uqlearn._typing import FloatArray, IntArray
 from uqlearn.surrogates._adaptive import MAX_TERMS, AdaptiveSearch
 from uqlearn.surrogates._base import centre_and_scale, row_blocks, spread_rows
 from uqlearn.surrogates._basis import Basis, Polynomials
+from uqlearn.surrogates._folds import replicate_groups
 from uqlearn.surrogates._least_squares import (
     LeastSquares,
     corrected_error,
@@ -90,6 +91,9 @@ class Selector:
         return [regress(Polynomials(basis, graded(its)), X, y) for its, y in zip(terms, Y.T, strict=True)]
 
     def _select(self, basis: Basis, X: FloatArray, y: FloatArray) -> tuple[list[Term], float]:
+        # Repeats are averaged, since leaving out one of them would test nothing.
+        _, first, groups = np.unique(replicate_groups(X), return_index=True, return_inverse=True)
+        X, y = X[first], y[first] + np.bincount(groups, y - y[first][groups]) / np.bincount(groups)
         if not self.fixed_degree or self.method == "adaptive":
             rows = spread_rows(len(y), _MAX_SEARCH_ROWS)
             X, y = X[rows], y[rows]

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.surrogates._base import centre_and_scale, varying
 from uqlearn.surrogates._basis import Polynomials
+from uqlearn.surrogates._folds import distinct_rows
 from uqlearn.surrogates._likelihood import Likelihood, Setting
 from uqlearn.surrogates._process import condition, condition_sparsely
 from uqlearn.surrogates._tuning import Tuner, snapped
@@ -35,6 +36,8 @@ class KrigedOutput:
     ) -> None:
         self.trend = trend
         self.centre, spread = centre_and_scale(X)
+        rows, place = _informative_rows(X, y, exact=known_noise is None)
+        X, y = X[rows], y[rows]
         self.offset, self.unit = map(float, centre_and_scale(y))
         # A constant column says nothing about its length, so it is switched off.
         active = varying(X)
@@ -48,8 +51,8 @@ class KrigedOutput:
         self.process = condition(*data) if len(y) <= max_points else condition_sparsely(*data, max_points)
         self.fitted_noise = ratio if known is None else 0.0
         self.std = self.unit * math.sqrt(self._variance() if known is None else setting.variance)
-        self.loo_residuals = self.unit * self.process.loo_residuals
-        self.loo_std = self.std * np.sqrt(self.process.loo_variances)
+        self.loo_residuals = self.unit * self.process.loo_residuals[place]
+        self.loo_std = self.std * np.sqrt(self.process.loo_variances[place])
         relevant = np.sum(setting.log_lengths[active] < setting.log_lengths.min() + _LOG_RELEVANCE)
         share = (
             (_WIDENING + 2 * int(relevant)) / len(y) * (2 if setting.kernel == "squared_exponential" else 1)
@@ -76,6 +79,17 @@ class KrigedOutput:
         """Take the larger of two estimates: leave-one-out's holds up better when the kernel is wrong."""
         left_out = np.mean(self.process.loo_residuals**2 / self.process.loo_variances)
         return max(float(left_out), self.process.likeliest_variance)
+
+
+def _informative_rows(X: FloatArray, y: FloatArray, *, exact: bool) -> tuple[IntArray, IntArray]:
+    """Return the rows to fit, and each row's place among them.
+
+    If repeated runs all agree, they add nothing, and the likelihood would take them for perfect predictions.
+    """
+    first, place = distinct_rows(X)
+    if exact and np.array_equal(y, y[first][place]):
+        return first, place
+    return np.arange(len(y)), np.arange(len(y))
 
 
 def _tune(tuner: Tuner, data: Likelihood) -> Setting:

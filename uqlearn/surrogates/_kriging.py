@@ -28,7 +28,7 @@ class Kriging(Surrogate):
     kernel : {"auto", "matern12", "matern32", "matern52", "squared_exponential"}
         "auto" chooses by likelihood, and keeps to Matérn 5/2 unless another is clearly better.
     trend : {"constant", "linear", "quadratic"}
-    noise : "auto", "fit", float or array of shape (n,) or (n, m)
+    noise : "auto", "fit", float or array of shape (n,), (m,) or (n, m)
         The variance of the noise in y. 0 interpolates; "auto" does so unless the data clearly call for
         noise. Fitted noise is part of the predicted standard deviation, and given noise is not.
     length_scale : float or array of shape (d,) or (m, d), optional
@@ -148,12 +148,15 @@ class Kriging(Surrogate):
             check_choice("noise", self.noise, ("auto", "fit"))
             return [None] * Y.shape[1]
         noise = np.asarray(self.noise, dtype=float)
-        if noise.shape not in ((), (len(Y),), Y.shape) or not np.all(np.isfinite(noise) & (noise >= 0)):
+        if noise.shape not in ((), Y.shape[:1], Y.shape[1:], Y.shape):
             raise ValueError(
-                f"noise must be 'auto', 'fit', a variance, or a variance for each of the {len(Y)} runs; got "
-                f"{self.noise!r}."
+                f"noise has the shape {noise.shape}. Give one variance, or one for each of the {len(Y)} runs "
+                "or for each output."
             )
-        return [column if column.any() else None for column in np.broadcast_to(noise.T, Y.T.shape)]
+        if not np.all(np.isfinite(noise) & (noise >= 0)):
+            raise ValueError(f"noise must be 'auto', 'fit' or a variance of 0 or more; got {self.noise!r}.")
+        noise = np.broadcast_to(noise[:, None] if noise.shape == Y.shape[:1] else noise, Y.shape)
+        return [column if column.any() else None for column in noise.T]
 
     def _tuners(self, X: FloatArray, n_outputs: int) -> list[Tuner]:
         shape = n_outputs, X.shape[1]

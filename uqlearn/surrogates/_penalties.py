@@ -14,7 +14,7 @@ from sklearn.linear_model import ElasticNetCV, RidgeCV, enet_path
 from uqlearn._threads import single_threaded
 from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.surrogates._base import centre_and_scale
-from uqlearn.surrogates._check import folds
+from uqlearn.surrogates._folds import folds, replicate_groups
 
 # Penalties tried, from the one that keeps no term down to a share of it. With more points than terms the
 # path goes on almost to least squares, so that an exact model is recovered.
@@ -46,6 +46,9 @@ def quiet_path() -> Iterator[None]:
 
 def solve_ridge(features: FloatArray, y: FloatArray, alpha: float | None) -> Solution:
     ridge = RidgeCV(alphas=len(y) * _RIDGE_PENALTIES if alpha is None else [alpha], gcv_mode="svd")
+    if replicate_groups(features).max() + 1 < len(y):
+        # Leaving out one run would leave its repeats in.
+        ridge.set_params(cv=folds(5, features, y, np.random.default_rng(0)), scoring="neg_mean_squared_error")
     ridge.fit(features, y)
     return Solution(ridge.coef_, float(ridge.alpha_), 0.0, float(ridge.alpha_), -float(ridge.best_score_))
 

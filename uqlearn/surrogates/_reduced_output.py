@@ -3,14 +3,15 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
+from sklearn.base import clone
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
+from uqlearn.surrogates._base import IntervalRegressor
 from uqlearn.surrogates._karhunen_loeve import KarhunenLoeve
 from uqlearn.surrogates._kriging import Kriging
 
 
-class ReducedOutputRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+class ReducedOutputRegressor(IntervalRegressor):
     """Predict a curve or field by reducing it to a few coefficients and fitting a regressor to each.
 
     With only a handful of outputs, fit the regressor to them directly.
@@ -18,7 +19,7 @@ class ReducedOutputRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     regressor : scikit-learn regressor, optional
-        `Kriging` by default. It needs to handle only one output.
+        `Kriging` by default. It needs to handle only one output, and ``return_std`` if that is asked for.
     reducer : transformer with ``inverse_transform``, optional
         `KarhunenLoeve` by default. Standard deviations take it as linear, as it and ``PCA`` are.
 
