@@ -90,7 +90,7 @@ class SurrogateSwap(BaseEstimator):
         with publishing(learner, self):
             learner.start(runs, evaluator.budget)
             learner.refine(evaluator.budget, SETTLED_DOUBT)
-        self.problem_, self._swapped = problem, learner.swapped()
+        self.problem_, self._learner, self._swapped = problem, learner, learner.swapped()
         return self
 
     def transform(self, problem: Problem) -> Problem:

@@ -1,3 +1,28 @@
-"""The plot package."""
+"""Figures of fitted estimators, analysers, checks and inputs.
 
-__all__: list[str] = []
+Each function draws on `ax`, or on a new figure, and returns the axes. None of them runs the model or changes
+matplotlib's settings, and matplotlib is imported only when one is called.
+"""
+
+from uqlearn.plot._convergence import convergence
+from uqlearn.plot._exceedance import exceedance
+from uqlearn.plot._failures import failure_samples, particle_paths, weights
+from uqlearn.plot._inputs import dependence, marginals
+from uqlearn.plot._sensitivity import importance_factors, indices, indices_over_time, morris
+from uqlearn.plot._surrogates import cross_validation, design
+
+__all__ = [
+    "convergence",
+    "cross_validation",
+    "dependence",
+    "design",
+    "exceedance",
+    "failure_samples",
+    "importance_factors",
+    "indices",
+    "indices_over_time",
+    "marginals",
+    "morris",
+    "particle_paths",
+    "weights",
+]
