@@ -1,158 +1,220 @@
-"""Models whose Sobol indices or Shapley effects are known, each from a closed form or a quadrature."""
+"""Studies that put every analyser's intervals to the test, each with a truth that owes nothing to it.
 
-from collections.abc import Callable
+``study = CALIBRATION_CASES[name]()`` and then ``judge(study.fit(seed), study.truths)`` scores one run.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import integrate, stats
+from sklearn.base import clone
 
 import uqlearn as uq
+from benchmarks.sensitivity_models import SHAPLEY_CASES, SOBOL_CASES, exponential
+
+# Points behind a truth that has no closed form; its error is then about 1e-4.
+_TRUTH_POINTS = 2**17
 
 
 @dataclass(frozen=True)
-class Case:
-    """A model of uniform inputs, with its first-order and total indices in one array."""
+class Study:
+    """An analyser, its problem, and the true indices by attribute. With `n_rows`, it gets only given runs."""
 
-    model: Callable[..., Any]
-    bounds: np.ndarray
-    truth: np.ndarray
+    analyser: Any
+    problem: uq.Problem
+    truths: Mapping[str, np.ndarray]
+    n_rows: int = 0
 
-    @property
-    def marginals(self) -> list[Any]:
-        return [stats.uniform(low, high - low) for low, high in self.bounds]
-
-    def problem(self) -> uq.Problem:
-        return uq.Problem(self.model, self.marginals)
-
-
-def unit_cube(d: int) -> np.ndarray:
-    return np.tile([0.0, 1.0], (d, 1))
-
-
-def ishigami() -> Case:
-    first, second, joint = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * np.pi**8 / 22500
-    truth = np.array([first, second, 0, first + joint, second, joint]) / (first + second + joint)
-    bounds = np.tile([-np.pi, np.pi], (3, 1))
-    return Case(
-        lambda X: np.sin(X[:, 0]) * (1 + 0.1 * X[:, 2] ** 4) + 7 * np.sin(X[:, 1]) ** 2, bounds, truth
-    )
+    def fit(self, seed: int) -> Any:
+        analyser, inputs = clone(self.analyser), self.problem.inputs
+        if "random_state" in analyser.get_params():
+            analyser.set_params(random_state=seed)
+        if not self.n_rows:
+            return analyser.fit(self.problem)
+        X = inputs.sample(self.n_rows, random_state=np.random.default_rng([seed, 1]))
+        return analyser.fit(X, self.problem.model(X, inputs.names))
 
 
-def product_indices(relative_variances: np.ndarray) -> np.ndarray:
-    """Return the indices of a product of independent factors, from their variances over squared means."""
-    moment = np.prod(1 + relative_variances)
-    totals = relative_variances / (1 + relative_variances) * moment
-    return np.concatenate([relative_variances, totals]) / (moment - 1)
+@dataclass(frozen=True)
+class Verdict:
+    """One run, index by index. `wrong` is outside the interval and off by over twice its half-width."""
+
+    reliable: bool
+    error: np.ndarray
+    half_width: np.ndarray
+    covered: np.ndarray
+    wrong: np.ndarray
 
 
-def g_function(a: np.ndarray) -> Case:
-    truth = product_indices(1 / (3 * (1 + a) ** 2))
-    return Case(lambda X: np.prod((np.abs(4 * X - 2) + a) / (1 + a), axis=1), unit_cube(len(a)), truth)
+def judge(analyser: Any, truths: Mapping[str, np.ndarray]) -> Verdict:
+    truth = np.concatenate(list(truths.values()))
+    error = np.concatenate([getattr(analyser, f"{name}_") for name in truths]) - truth
+    low, high = np.vstack([getattr(analyser, f"{name}_interval_") for name in truths]).T
+    rounding = 1e-12 * np.abs(truth).max()
+    covered = (low - rounding <= truth) & (truth <= high + rounding)
+    wrong = ~covered & ~(np.abs(error) <= high - low)
+    return Verdict(analyser.reliable_, error, (high - low) / 2, covered, wrong)
 
 
-def exponential(d: int) -> Case:
-    """exp(Σ xᵢ·1.5/i): smooth, with every input at work and every interaction."""
-    rates = 1.5 / np.arange(1, d + 1)
-    return Case(
-        lambda X: np.exp(X @ rates), unit_cube(d), product_indices(rates / 2 / np.tanh(rates / 2) - 1)
-    )
+def variance_study(analyser: Any, name: str, n_rows: int = 0) -> Study:
+    case = SOBOL_CASES[name]()
+    first, total = np.split(case.truth, 2)
+    has_totals = not isinstance(analyser, uq.FAST) or (analyser.method != "rbd" and not n_rows)
+    truths = {"first_order": first, **({"total_order": total} if has_totals else {})}
+    return Study(analyser, case.problem(), truths, n_rows)
 
 
-def steps() -> Case:
-    """A product of six steps, at places that no Sobol sequence favours."""
-    places, heights = np.array([0.37, 0.71, 0.55, 0.19, 0.83, 0.44]), np.array([3, 2, 1, 0.5, 0.3, 0.1])
-    truth = product_indices(heights**2 * places * (1 - places) / (1 + heights * (1 - places)) ** 2)
-    return Case(lambda X: np.prod(1 + heights * (X > places), axis=1), unit_cube(6), truth)
+def lognormal_study(analyser: Any) -> Study:
+    """exp(Σ aᵢxᵢ) of normal inputs: unbounded and skewed."""
+    rates = np.array([0.6, 0.4, 0.2, 0.0])
+    case_variances, moment = np.expm1(rates**2), np.exp(rates @ rates)
+    first = case_variances / (moment - 1)
+    truths = {"first_order": first, "total_order": first * moment / (1 + case_variances)}
+    return Study(analyser, uq.Problem(lambda X: np.exp(X @ rates), uq.Inputs.standard_normal(4)), truths)
 
 
-def on_grid(
-    model: Callable[..., Any], bounds: np.ndarray, rules: list[tuple[np.ndarray, np.ndarray]]
-) -> Case:
-    """Compute the indices on a tensor grid, from nodes and weights on [−1, 1] for each input."""
-    axes = [
-        low + (high - low) * (nodes + 1) / 2 for (low, high), (nodes, _) in zip(bounds, rules, strict=True)
+def shapley_study(analyser: Any, name: str, n_rows: int = 0) -> Study:
+    problem, effects = SHAPLEY_CASES[name]()
+    return Study(analyser, problem, {"effects": effects}, n_rows)
+
+
+def morris_study(name: str) -> Study:
+    """List every elementary effect on the grid of four levels, where a step is two levels."""
+    case = SOBOL_CASES[name]()
+    d, (low, high) = len(case.bounds), case.bounds.T
+    levels = np.array(list(itertools.product((np.arange(4) + 0.5) / 4, repeat=d)))
+    y = case.model(low + levels * (high - low)).reshape((4,) * d)
+    effects = 2 * np.array([(y.take([2, 3], axis) - y.take([0, 1], axis)).ravel() for axis in range(d)]).T
+    truths = {
+        "mu_star": np.abs(effects).mean(axis=0),
+        "mu": effects.mean(axis=0),
+        "sigma": effects.std(axis=0),
+    }
+    return Study(uq.Morris(), case.problem(), truths)
+
+
+def large_sample(problem: uq.Problem) -> tuple[np.ndarray, np.ndarray]:
+    X = problem.inputs.sample(_TRUTH_POINTS, "sobol", random_state=0)
+    return X, problem.model(X, problem.inputs.names)
+
+
+def pawn_study(name: str, statistic: str, n_rows: int = 0) -> Study:
+    problem = SOBOL_CASES[name]().problem()
+    X, y = large_sample(problem)
+    distances = [
+        [stats.ks_2samp(y[rows], y, method="asymp").statistic for rows in np.array_split(np.argsort(x), 10)]
+        for x in X.T
     ]
-    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-    weights = reduce(np.multiply.outer, [weights / 2 for _, weights in rules])
-    y = model(grid.reshape(-1, len(axes))).reshape(weights.shape)
-    y -= np.sum(weights * y)
-
-    def explained(dropped: Any) -> float:
-        return np.sum(np.sum(weights * y, axis=dropped) ** 2 / np.sum(weights, axis=dropped)) / np.sum(
-            weights * y**2
-        )
-
-    inputs = range(len(axes))
-    first = [explained(tuple(other for other in inputs if other != own)) for own in inputs]
-    return Case(model, bounds, np.array([*first, *(1 - explained(own) for own in inputs)]))
+    truth = {"median": np.median, "mean": np.mean, "maximum": np.max}[statistic](distances, axis=1)
+    return Study(uq.PAWN(budget=1000, statistic=statistic), problem, {"indices": truth}, n_rows)
 
 
-def borehole() -> Case:
-    def flow(X: np.ndarray) -> np.ndarray:
-        rw, r, Tu, Hu, Tl, Hl, L, Kw = X.T
-        spread = np.log(r / rw)
-        return 2 * np.pi * Tu * (Hu - Hl) / (spread * (1 + 2 * L * Tu / (spread * rw**2 * Kw) + Tu / Tl))
-
-    low = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
-    high = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
-    rules = [np.polynomial.legendre.leggauss(n) for n in (6, 64, 4, 2, 4, 2, 6, 4)]
-    return on_grid(flow, np.column_stack([low, high]), rules)
-
-
-def oblique_jump() -> Case:
-    """A jump across the line x₁ + x₂/2 = 0.9, whose height depends on x₃; x₅ does nothing."""
-    midpoints = [((2 * np.arange(n) + 1) / n - 1, np.full(n, 2 / n)) for n in (500, 503)]
-    rules = [*midpoints, *(np.polynomial.legendre.leggauss(n) for n in (2, 2, 1))]
-    return on_grid(lambda X: (X[:, 0] + X[:, 1] / 2 > 0.9) * (1 + X[:, 2]) + X[:, 3], unit_cube(5), rules)
+def regression_study(problem: uq.Problem, budget: int) -> Study:
+    table, truths = np.column_stack(large_sample(problem)), {}
+    for (slope, partial_name), columns in {
+        ("src", "pcc"): table,
+        ("srrc", "prcc"): stats.rankdata(table, axis=0),
+    }.items():
+        precision = np.linalg.inv(np.corrcoef(columns.T))
+        truths[slope] = -precision[-1, :-1] / precision[-1, -1]
+        truths[partial_name] = -precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])
+    return Study(uq.RegressionSensitivity(budget=budget), problem, truths)
 
 
-SOBOL_CASES = {
-    "Ishigami": ishigami,
-    "borehole": borehole,
-    "g-function": lambda: g_function(np.array([0, 1, 4.5, 9, 99, 99, 99, 99])),
-    "jump": oblique_jump,
-    "steps": steps,
-    "g-function-50": lambda: g_function(np.arange(50.0)),
-    "exponential-50": lambda: exponential(50),
-}
+def local_study(name: str, step: float) -> Study:
+    """Differentiate with a complex step, which has no rounding error."""
+    case = SOBOL_CASES[name]()
+    low, high = case.bounds.T
+    point = low + 0.3 * (high - low)
+    slopes = case.model(point + 1e-30j * np.eye(len(point))).imag / 1e-30
+    parts = (slopes * (high - low)) ** 2
+    truths = {
+        "derivatives": slopes,
+        "elasticities": slopes * point / case.model(point[np.newaxis]),
+        "importance_factors": parts / parts.sum(),
+    }
+    return Study(uq.LocalSensitivity(point=point, gradient_step=step), case.problem(), truths)
 
 
-def correlated_sum() -> tuple[uq.Problem, np.ndarray]:
-    """x₁ + x₂ + x₃ with standard deviations 1, 1, 2, and a correlation of 0.9 between the last two."""
-    copula = uq.GaussianCopula([[1, 0, 0], [0, 1, 0.9], [0, 0.9, 1]])
-    inputs = uq.Inputs([stats.norm(), stats.norm(), stats.norm(0, 2)], copula)
-    second, third = (1 + 0.9 * 2) ** 2, (2 + 0.9) ** 2
-    effects = np.array([1, (8.6 + second - third) / 2, (8.6 + third - second) / 2]) / 9.6
-    return uq.Problem(lambda X: X.sum(axis=1), inputs), effects
+def event_study(analyser: Any, problem: uq.Problem, closed: Callable[[list[int]], float]) -> Study:
+    """Take the truths from the share of the indicator's variance that a list of inputs explains."""
+    columns = list(range(problem.inputs.dim))
+    if isinstance(analyser, uq.SobolIndices):
+        first = [closed([own]) for own in columns]
+        total = [1 - closed(columns[:own] + columns[own + 1 :]) for own in columns]
+        return Study(analyser, problem, {"first_order": np.array(first), "total_order": np.array(total)})
+    gains = [
+        np.diff([0, *(closed(list(order[: size + 1])) for size in columns)])[np.argsort(order)]
+        for order in itertools.permutations(columns)
+    ]
+    return Study(analyser, problem, {"effects": np.mean(gains, axis=0)})
 
 
-def unused_twin() -> tuple[uq.Problem, np.ndarray]:
-    inputs = uq.Inputs([stats.norm()] * 2, uq.GaussianCopula(0.9))
-    return uq.Problem(lambda X: X[:, 0], inputs), np.array([1 - 0.81 / 2, 0.81 / 2])
+def half_space(analyser: Any, rho: float = 0.0, p: float = 1e-5) -> Study:
+    """3x₁ + 2x₂ + x₃ above a level, of normal inputs with one common correlation."""
+    weights, correlation, beta = np.array([3.0, 2, 1]), rho + (1 - rho) * np.eye(3), stats.norm.isf(p)
+    pull, variance = correlation @ weights, weights @ correlation @ weights
+
+    def closed(known: list[int]) -> float:
+        share = pull[known] @ np.linalg.solve(correlation[np.ix_(known, known)], pull[known]) / variance
+        if len(known) == len(weights):
+            return 1.0
+        again = lambda u: stats.norm.pdf(u) * stats.norm.sf((beta - share * u) / np.sqrt(1 - share**2))  # noqa: E731
+        return (integrate.quad(again, beta, beta + 9, epsabs=0)[0] / p - p) / (1 - p)
+
+    inputs = uq.Inputs([stats.norm()] * 3, uq.GaussianCopula(correlation) if rho else None)
+    return event_study(
+        analyser, uq.Problem(lambda X: X @ weights, inputs, above=beta * variance**0.5), closed
+    )
 
 
-def ishigami_effects() -> tuple[uq.Problem, np.ndarray]:
-    case = ishigami()
-    return case.problem(), (case.truth[:3] + case.truth[3:]) / 2
+def weakest_link(analyser: Any) -> Study:
+    """Any of three normal inputs passes its own level: separate modes, and a margin with kinks."""
+    levels = np.array([4.3, 4.45, 4.7])
+    odds = stats.norm.sf(levels) / stats.norm.cdf(levels)
+    problem = uq.Problem(lambda X: np.max(X - levels, axis=1), uq.Inputs.standard_normal(3), above=0)
+    return event_study(
+        analyser, problem, lambda known: (np.prod(1 + odds[known]) - 1) / (np.prod(1 + odds) - 1)
+    )
 
 
-def correlated_pairs(n_pairs: int) -> tuple[uq.Problem, np.ndarray]:
-    """A sum of terms wᵢ·(x + y/2)², each in its own pair of normal inputs with a correlation of 0.6."""
-    weights, rho = 1 / np.arange(1, n_pairs + 1), 0.6
-    copula = uq.GaussianCopula(np.kron(np.eye(n_pairs), [[1, rho], [rho, 1]]))
-    inputs = uq.Inputs([stats.norm()] * 2 * n_pairs, copula)
-    # Knowing one input explains of a squared normal sum the square of the share that it explains of the sum.
-    first, second = (np.array([1 + rho / 2, rho + 1 / 2]) ** 2 / (1.25 + rho)) ** 2
-    effects = np.outer(weights**2 / np.sum(weights**2), [1 + first - second, 1 + second - first]).ravel() / 2
-    return uq.Problem(lambda X: (X[:, ::2] + X[:, 1::2] / 2) ** 2 @ weights, inputs), effects
+_EVENT = {"target": "event", "budget": 8000}
+_PAIRS = uq.Inputs([stats.lognorm(0.4)] * 4, uq.GaussianCopula(0.5 + 0.5 * np.eye(4)))
 
-
-SHAPLEY_CASES = {
-    "Ishigami": ishigami_effects,
-    "correlated sum": correlated_sum,
-    "unused twin": unused_twin,
-    "pairs-6": lambda: correlated_pairs(3),
-    "pairs-20": lambda: correlated_pairs(10),
+CALIBRATION_CASES: dict[str, Callable[[], Study]] = {
+    **{f"Morris, {name}": partial(morris_study, name) for name in ("Ishigami", "borehole", "jump")},
+    **{
+        f"FAST, {name}": partial(variance_study, uq.FAST(), name)
+        for name in ("Ishigami", "borehole", "g-function", "steps")
+    },
+    "FAST, lognormal": partial(lognormal_study, uq.FAST()),
+    **{
+        f"RBD-FAST, {name}": partial(variance_study, uq.FAST(method="rbd", budget=1000), name)
+        for name in ("Ishigami", "steps")
+    },
+    "PAWN median, Ishigami": partial(pawn_study, "Ishigami", "median"),
+    "PAWN maximum, jump, 500 rows": partial(pawn_study, "jump", "maximum", 500),
+    **{f"local, {name}": partial(local_study, name, 1e-4) for name in ("Ishigami", "borehole")},
+    "local, borehole, step 0.1": partial(local_study, "borehole", 0.1),
+    "regression, borehole": lambda: regression_study(SOBOL_CASES["borehole"]().problem(), 200),
+    "regression, exponential": lambda: regression_study(exponential(6).problem(), 60),
+    "regression, dependent": lambda: regression_study(
+        uq.Problem(lambda X: X[:, 0] * X[:, 1] + X[:, 2], _PAIRS), 300
+    ),
+    "Sobol, lognormal": partial(lognormal_study, uq.SobolIndices(budget=100)),
+    "pick-freeze, lognormal": partial(lognormal_study, uq.SobolIndices(method="pick-freeze", budget=1536)),
+    "Sobol, Ishigami, 300 rows": partial(variance_study, uq.SobolIndices(), "Ishigami", 300),
+    "neighbours, jump, 2000 rows": partial(variance_study, uq.SobolIndices(method="neighbors"), "jump", 2000),
+    "Shapley permutations, pairs-6": partial(
+        shapley_study, uq.ShapleyEffects(method="permutation"), "pairs-6"
+    ),
+    "event Sobol, half-space": partial(half_space, uq.SobolIndices(**_EVENT)),
+    "event Sobol, weakest link": partial(weakest_link, uq.SobolIndices(**_EVENT)),
+    "event pick-freeze, half-space": partial(half_space, uq.SobolIndices(method="pick-freeze", **_EVENT)),
+    "event Shapley, dependent half-space": partial(half_space, uq.ShapleyEffects(**_EVENT), 0.6),
+    "event Shapley, weakest link": partial(weakest_link, uq.ShapleyEffects(**_EVENT)),
 }

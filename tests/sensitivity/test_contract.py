@@ -122,7 +122,7 @@ class TestEveryAnalyser:
                 ("method", "best"),
                 ("target", "y"),
             ),
-            *(("surrogate", "kriging"), ("groups", {"g": ["nobody"]}), ("n_levels", 3), ("step", 0)),
+            *(("surrogate", "kriging"), ("groups", {"g": ["nobody"]}), ("n_levels", 3), ("gradient_step", 0)),
             *(("groups", {"g": ["weak"], "h": ["weak"]}), ("n_slices", 1), ("point", [1, 2])),
         ],
     )

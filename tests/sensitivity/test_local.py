@@ -40,7 +40,10 @@ def test_no_step_leaves_an_input_s_values():
 
 @pytest.mark.parametrize(
     ("model", "message"),
-    [(lambda X: X.round(2).sum(axis=1), "Raise step"), (lambda X: np.abs(X[:, 0] - 0.5) + X[:, 1], "kink")],
+    [
+        (lambda X: X.round(2).sum(axis=1), "Raise gradient_step"),
+        (lambda X: np.abs(X[:, 0] - 0.5) + X[:, 1], "kink"),
+    ],
 )
 def test_slopes_that_mean_nothing_are_flagged(model, message):
     with pytest.warns(uq.ReliabilityWarning, match=message):

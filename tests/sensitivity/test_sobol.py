@@ -41,7 +41,18 @@ def test_the_default_is_exact_on_a_smooth_model_and_saves_calls():
     analyser = sobol(budget=5000).fit(ishigami())
     assert_index(analyser, "first_order", ISHIGAMI_FIRST, 1e-4)
     assert_index(analyser, "total_order", ISHIGAMI_TOTAL, 1e-4)
-    assert analyser.method_ == "surrogate" and analyser.check_.passed and analyser.n_calls_ <= 512
+    assert analyser.method_ == "surrogate" and analyser.check_.passed and analyser.n_calls_ <= 1024
+
+
+@pytest.mark.parametrize("idle", [0, 8])
+def test_an_exact_fit_to_the_first_runs_does_not_hide_a_rare_effect(idle):
+    # The first 128 runs miss the jump more often than not, and it holds a third of the variance.
+    problem = uniform_problem(lambda X: X[:, 0] + 3.2 * (X[:, 1] > 0.996), 2 + idle)
+    linear = make_pipeline(PolynomialFeatures(1), Ridge(1e-9))
+    for seed in range(4):
+        analyser = quietly(sobol(surrogate=linear, random_state=seed), problem)
+        assert analyser.method_ == "pick-freeze" and analyser.total_order_interval_[1, 1] > 0.25
+        assert analyser.n_calls_ <= 5000
 
 
 def test_the_default_finishes_pick_freeze_on_a_discontinuous_model():

@@ -81,8 +81,8 @@ class Analyser(BaseEstimator, ABC):
 
     def _fit_sample(self, sample: Sample) -> None:
         raise TypeError(
-            f"{type(self).__name__} chooses its own points, so it needs a Problem(model, inputs). On runs that "
-            "you already have, use SobolIndices, or fit a surrogate and analyse that."
+            f"{type(self).__name__} chooses its own points, so it needs a Problem(model, inputs). On runs "
+            "that you already have, use SobolIndices, or fit a surrogate and analyse that."
         )
 
     def _start(self, given: Any, y: Any, inputs: Any) -> Problem | Sample:
@@ -155,8 +155,8 @@ class Analyser(BaseEstimator, ABC):
             self._concerns += swapped.concerns
         if evaluator.n_crashed and getattr(self, "target", None) != "event":
             self._concerns.append(
-                f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so the indices "
-                "describe the model only where it finishes. Mend the model or narrow the inputs."
+                f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so the "
+                "indices describe the model only where it finishes. Mend the model or narrow the inputs."
             )
 
     def _conclude(self, cost: str) -> None:

@@ -50,7 +50,7 @@ def empirical_inputs(X: FloatArray, names: Sequence[str], random_columns: Sequen
 
 
 def dependent_pairs(X: FloatArray) -> BoolArray:
-    """Tell which pairs of columns depend on each other, in their ranks or in their distances from the middle."""
+    """Tell which pairs of columns depend on each other, in rank or in distance from the middle."""
     n, dim = X.shape
     ranks = stats.rankdata(X, axis=0) - (n + 1) / 2
     features = np.hstack([ranks, np.abs(ranks) - np.abs(ranks).mean(axis=0)])

@@ -93,8 +93,8 @@ class EventStudy:
             search = 0 if free else estimator._evaluator.remaining
         if budget < search + reserve:
             raise ValueError(
-                f"budget={budget} is too small: target='event' needs at least {search + reserve:,} calls here. "
-                "Raise the budget, or pass an estimator whose estimate() has been called."
+                f"budget={budget} is too small: target='event' needs at least {search + reserve:,} calls "
+                "here. Raise the budget, or pass an estimator whose estimate() has been called."
             )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)
@@ -123,12 +123,13 @@ class EventStudy:
         shares = shares.combined(unseen + 0 * shares.indices.value)
         if law.approximate:
             shares = shares.doubted(
-                "The inputs were redrawn from nearest neighbours, which are scarce in the tails where failure "
-                "lies. Use a copula that can condition, and continuous inputs under it."
+                "The inputs were redrawn from nearest neighbours, which are scarce in the tails where "
+                "failure lies. Use a copula that can condition, and continuous inputs under it."
             )
         if failures.effective_size < _FEW_FAILURES:
             shares = shares.doubted(
-                f"The failure samples are worth only {failures.effective_size:.0f} points. Raise the estimator's budget."
+                f"The failure samples are worth only {failures.effective_size:.0f} points. Raise the "
+                "estimator's budget."
             )
         return shares
 
@@ -138,8 +139,8 @@ class EventStudy:
         if boundary.error <= _MAX_BOUNDARY_ERROR:
             return shares
         return shares.doubted(
-            f"The failure boundary learned from the estimator's runs misplaces about {boundary.error:.0%} of the "
-            "failures. Spend new calls instead, with method='pick-freeze' or 'permutation'."
+            f"The failure boundary learned from the estimator's runs misplaces about {boundary.error:.0%} "
+            "of the failures. Spend new calls instead, with method='pick-freeze' or 'permutation'."
         )
 
     def _with_swap_error(self, shares: Shares) -> Shares:

@@ -19,7 +19,7 @@ from uqlearn._typing import BoolArray, FloatArray
 from uqlearn.core import Problem
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.rare._base import FailureSampler
-from uqlearn.sensitivity._stand_in import MIN_TRAINING_RUNS, as_function, fit_copy, prepare
+from uqlearn.sensitivity._stand_in import MIN_TRAINING_RUNS, as_function, fit_copy, prepare, without_copula
 
 # Runs that a regressor, and a classifier, learn the boundary from: more are slower, and leave fewer to test.
 _REGRESSION_RUNS, _CLASSIFICATION_RUNS = 500, 4000
@@ -139,8 +139,9 @@ def _candidates(
     if len(finished) >= MIN_TRAINING_RUNS:
         closest = finished[np.argsort(np.abs(margins[finished]))[: _REGRESSION_RUNS // 2]]
         rows = np.union1d(closest, rng.permutation(finished)[: _REGRESSION_RUNS // 2])
+        law = without_copula(inputs) if surrogate is None else inputs
         predict = as_function(
-            fit_copy(prepare(surrogate, inputs, outputs.shape[1], rng), X[rows], outputs[rows])
+            fit_copy(prepare(surrogate, law, outputs.shape[1], rng), X[rows], outputs[rows])
         )
         yield lambda points: event.combine(event.margins(predict(points))) >= 0
     rows = rng.permutation(len(X))[:_CLASSIFICATION_RUNS]

@@ -31,7 +31,7 @@ class LocalSensitivity(Analyser):
     ----------
     point : array-like or dict, optional
         Where to differentiate. By default each input's mean, or its median if it is discrete or has none.
-    step : float
+    gradient_step : float
         The finite difference, in standard deviations of each input. Raise it for a solver that rounds. A
         discrete input moves to its neighbouring values.
     budget : int, optional
@@ -63,13 +63,13 @@ class LocalSensitivity(Analyser):
 
     _random = False
 
-    def __init__(self, *, point: Any = None, step: float = 1e-4, budget: int | None = None) -> None:
+    def __init__(self, *, point: Any = None, gradient_step: float = 1e-4, budget: int | None = None) -> None:
         self.point = point
-        self.step = step
+        self.gradient_step = gradient_step
         self.budget = budget
 
     def _check_params(self) -> None:
-        check_positive("step", self.step)
+        check_positive("gradient_step", self.gradient_step)
 
     def _default_budget(self, problem: Problem) -> int:
         return 2 * len(self._groups) + 1 if problem.model.gradient is None else 1
@@ -118,7 +118,9 @@ class LocalSensitivity(Analyser):
             gradient = problem.model._gradients(centre, inputs.names, inputs._named)[0][:, columns]
             return value, Indices.symmetric(gradient)
         here = self.point_[columns]
-        sides = np.array([_sides(*entry) for entry in zip(laws, here, self.step * spreads, strict=True)]).T
+        sides = np.array(
+            [_sides(*entry) for entry in zip(laws, here, self.gradient_step * spreads, strict=True)]
+        ).T
         X = np.repeat(centre, 2 * dim + 1, axis=0)
         X[1 + np.arange(2 * dim), columns * 2] = sides.ravel()
         outputs = self._evaluator.run(X).outputs
@@ -132,13 +134,13 @@ class LocalSensitivity(Analyser):
         largest = np.abs(effects).max(axis=1)
         if not largest.any():
             self._concerns.append(
-                "Every derivative is 0 at this point, so the importance factors are undefined. Raise step if "
-                "the model rounds its output; otherwise move the point, or use SobolIndices."
+                "Every derivative is 0 at this point, so the importance factors are undefined. Raise "
+                "gradient_step if the model rounds its output; otherwise move the point, or use SobolIndices."
             )
         elif np.any((errors.max(axis=1) > _MAX_DISAGREEMENT * largest) & (largest > 0)):
             self._concerns.append(
                 "The slopes on the two sides of the point disagree: the model has a kink, a turning point or "
-                "noise here. Change step, move the point, or use SobolIndices."
+                "noise here. Change gradient_step, move the point, or use SobolIndices."
             )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from uqlearn._checks import check_count, draw_seed
 from uqlearn._typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.core import Problem
+from uqlearn.core._intervals import critical_value
 from uqlearn.sensitivity._base import Analyser, is_cheap, require_finished
 from uqlearn.sensitivity._groups import dependent_blocks
 from uqlearn.sensitivity._indices import Indices, jackknife_rows, varies
@@ -21,7 +22,7 @@ _MIN_TRAJECTORIES = 3
 class Morris(Analyser):
     """Screen many inputs with few calls, by changing one at a time along random trajectories.
 
-    It tells the inputs that do nothing from those that matter. For shares of the variance, use `SobolIndices`.
+    It tells idle inputs from those that matter. For shares of the variance, use `SobolIndices`.
     An effect is the change of the output per unit of the input's cumulative probability, so it is in the
     output's units. The levels lie in the middle of slices of equal probability, which keeps them finite.
 
@@ -131,4 +132,6 @@ class Morris(Analyser):
 
         with global_state_kept():
             effects = jackknife_rows(statistics, n, self.confidence)
-        return [effects[position] for position in range(3)]
+        # The jackknife sees no error in the spread of effects that take two values equally often.
+        floor = effects.value[2] * critical_value(self.confidence) ** 2 / (2 * n)
+        return [effects[0], effects[1], effects[2].plus(floor, floor)]

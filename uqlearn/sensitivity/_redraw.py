@@ -1,6 +1,6 @@
 """Losses from a function: keep some inputs of a point, redraw the others, and see how the output moves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,15 +37,24 @@ class NeighbourLaw:
         return np.where(given, Z, moved)
 
 
+def _has_discrete_partner(inputs: Inputs) -> bool:
+    """A discrete input's score tells more about its partners than its value does."""
+    laws = [inputs._laws[column] for column in inputs.random_columns]
+    return any(laws[index].discrete for block in dependent_blocks(inputs) for index in block)
+
+
+def conditions_exactly(inputs: Inputs) -> bool:
+    """Whether the copula can redraw any inputs given the others, so that no neighbours are needed."""
+    return inputs.copula is None or (inputs.copula.can_condition and not _has_discrete_partner(inputs))
+
+
 class ConditionalLaw:
     """Conditional draws of normal scores under the law of some `Inputs`, whatever their copula."""
 
     def __init__(self, inputs: Inputs, rng: np.random.Generator) -> None:
         self.inputs, self._rng = inputs, rng
         self._blocks = dependent_blocks(inputs)
-        laws = [inputs._laws[column] for column in inputs.random_columns]
-        # A discrete input's score tells more about its partners than its value does.
-        self._discrete = any(laws[index].discrete for block in self._blocks for index in block)
+        self._discrete, self._exact = _has_discrete_partner(inputs), conditions_exactly(inputs)
         self._neighbours: NeighbourLaw | None = None
         self.approximate = False
 
@@ -60,7 +69,7 @@ class ConditionalLaw:
         """Return Z with the columns that are not given drawn anew, from the independent normals U."""
         copula = self.inputs.copula
         cut = [block for block in self._blocks if 0 < given[block].sum() < len(block)]
-        if copula is not None and cut and copula.can_condition and not self._discrete:
+        if copula is not None and cut and self._exact:
             return copula.sample_given(np.flatnonzero(given).tolist(), Z, U)
         redrawn = np.where(given, Z, self.scores(U))
         if cut:

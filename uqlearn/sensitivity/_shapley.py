@@ -8,9 +8,10 @@ from uqlearn._typing import BoolArray, FloatArray, RandomStateLike
 from uqlearn.core import Problem
 from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import is_cheap
+from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import MIN_BLOCKS, Indices, whole_blocks
 from uqlearn.sensitivity._pick_freeze import BaseRuns
-from uqlearn.sensitivity._redraw import ConditionalLaw, RedrawGame, linear_gaussian_game
+from uqlearn.sensitivity._redraw import ConditionalLaw, RedrawGame, conditions_exactly, linear_gaussian_game
 from uqlearn.sensitivity._shares import Function, Shares
 from uqlearn.sensitivity._subsets import MIN_ROWS, RandomOrders, Scheme, play, shapley_plan
 from uqlearn.sensitivity._variance import VarianceAnalyser
@@ -29,6 +30,8 @@ _FEWEST_USEFUL_ROWS = 32
 _BREAK_EVEN = 1.0
 # Rows to spend on a surrogate, since random orders converge slowly, unless they would hold more numbers.
 _CHEAP_ROWS, _CHEAP_VALUES = 2**15, 2**24
+# A surrogate is sampled again, with this many times the calls, when a half-width is still above this.
+_REFINEMENT, _COARSE = 4, 0.006
 # The bias allowed for when neighbours stand in for a copula's conditional laws.
 _NEIGHBOUR_BIAS = 0.01
 
@@ -120,7 +123,10 @@ class ShapleyEffects(VarianceAnalyser):
         k = len(self._groups)
         game = linear_gaussian_game(function, inputs, self._groups.members, self._rng)
         if game is None:
-            return self._redraw(function, inputs, n_calls)
+            shares = self._redraw(function, inputs, n_calls)
+            if np.any(shares.indices.above > _COARSE):
+                shares = self._redraw(function, inputs, _REFINEMENT * n_calls)
+            return self._with_neighbour_bias(shares, inputs)
         if k <= _CLOSED_FORM_GROUPS:
             return play(game, shapley_plan(k), MIN_ROWS, self.confidence, self._rng)
         return play(game, RandomOrders(k), 2048, self.confidence, self._rng)
@@ -139,15 +145,17 @@ class ShapleyEffects(VarianceAnalyser):
         else:
             self._require_budget(MIN_ROWS * cost, ", or use method='surrogate'")
         self.method_ = "permutation" if isinstance(self._scheme(), RandomOrders) else "exact"
-        return self._redraw(self._run, problem.inputs, self._evaluator.remaining)
+        shares = self._redraw(self._run, problem.inputs, self._evaluator.remaining)
+        return self._with_neighbour_bias(shares, problem.inputs)
 
     def _redraw(self, function: Function, inputs: Inputs, n_calls: int) -> Shares:
-        scheme, law = self._scheme(), ConditionalLaw(inputs, self._rng)
-        game = RedrawGame(function, law, self._groups.members, self._rng)
-        shares = play(
-            game, scheme, whole_blocks(n_calls // (scheme.n_subsets + 1)), self.confidence, self._rng
-        )
-        return shares.plus(_NEIGHBOUR_BIAS, _NEIGHBOUR_BIAS) if law.approximate else shares
+        scheme = self._scheme()
+        game = RedrawGame(function, ConditionalLaw(inputs, self._rng), self._groups.members, self._rng)
+        return play(game, scheme, whole_blocks(n_calls // (scheme.n_subsets + 1)), self.confidence, self._rng)
+
+    def _with_neighbour_bias(self, shares: Shares, inputs: Inputs) -> Shares:
+        exact = conditions_exactly(inputs) or not split_block(inputs, self._groups.members)
+        return shares if exact else shares.plus(_NEIGHBOUR_BIAS, _NEIGHBOUR_BIAS)
 
     def _publish_shares(self, indices: Indices) -> None:
         self._publish("effects", indices)

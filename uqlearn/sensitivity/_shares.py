@@ -49,7 +49,7 @@ class Shares:
 
 
 def with_aggregate(shares: FloatArray, variance: FloatArray) -> FloatArray:
-    """Append the outputs' mean share, each weighted by its variance (Gamboa, Janon, Klein and Lagnoux 2014)."""
+    """Append the outputs' mean share, each weighted by its variance (Gamboa and others 2014)."""
     defined = variance > 0
     if not defined.any():
         return np.full((len(shares) + 1, shares.shape[1]), np.nan)
@@ -71,28 +71,33 @@ def sampled_shares(
         return Shares(indices, read(sums.sum(axis=0) / n)[1])
 
 
+def count_carriers(squares: FloatArray) -> FloatArray:
+    """Return how many equal terms each column of (n, m) squares is worth; infinitely many if all are 0."""
+    with np.errstate(invalid="ignore"):
+        scaled = squares / squares.max(axis=0)
+    return np.asarray(np.nan_to_num(scaled.sum(axis=0) ** 2 / np.sum(scaled**2, axis=0), nan=np.inf))
+
+
 def heavy_tail_concerns(squares: FloatArray) -> tuple[str, ...]:
     """Judge the (n, m) squared deviations that a variance is the mean of."""
-    scaled = squares[:, squares.any(axis=0)]
-    scaled = scaled / scaled.max(axis=0)
-    carriers = np.min(scaled.sum(axis=0) ** 2 / np.sum(scaled**2, axis=0), initial=np.inf)
+    carriers = count_carriers(squares).min()
     if carriers >= _FEW_CARRIERS:
         return ()
     return (
-        f"The output's variance rests on about {carriers:.0f} runs, so the intervals may be too narrow. Raise "
-        "the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
+        f"The output's variance rests on about {carriers:.0f} runs, so the intervals may be too narrow. "
+        "Raise the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
     )
 
 
 def surrogate_margins(
-    shares: FloatArray, unexplained: Any, alignment: Any = 1.0
+    shares: FloatArray, unexplained: Any, alignment: Any = 1.0, reach: Any = 1.0
 ) -> tuple[FloatArray, FloatArray]:
     """Return how far below and above a surrogate's shares the model's may lie.
 
-    The surrogate leaves a share `unexplained` of the variance, all or none of which may belong to an index.
+    The surrogate leaves a share `unexplained` of the variance, up to `reach` of which belongs to an index.
     Its error may also correlate, by up to `alignment`, with the part of the output that an index measures.
-    With an alignment of 1 this is a bound whatever the surrogate, by the inequality of Cauchy and Schwarz.
+    With both at 1 this is a bound whatever the surrogate, by the inequality of Cauchy and Schwarz.
     """
     share = np.clip(shares, 0, 1)
     cross = 2 * alignment * np.sqrt(unexplained * share * (1 - share))
-    return cross + unexplained * share, cross + unexplained * (1 - share)
+    return cross + unexplained * share, cross + reach * unexplained * (1 - share)

@@ -44,7 +44,7 @@ class SobolIndices(VarianceAnalyser):
     ----------
     budget : int, optional
         The most model calls to spend: 5000 by default, 16,000 for the event, and 262,144 on a surrogate.
-        Fewer are spent when a surrogate proves exact.
+        "auto" stops at 1024 when its surrogate passes its check.
     method : {"auto", "pick-freeze", "surrogate", "neighbors"}
         "auto" trains a surrogate on the first runs of a pick-freeze design. It goes on with the surrogate if
         that promises to do better, and otherwise finishes the design. On given runs it takes the better of
@@ -165,6 +165,12 @@ class SobolIndices(VarianceAnalyser):
             parts.append(np.array([((pairs.T * row) @ pairs)[i, j] for row in variances[:, order == 2]]))
         return np.hstack(parts)
 
+    def _error_reach(self, stand_in: StandIn, shares: Shares) -> FloatArray:
+        reach, members = np.ones_like(shares.value), self._groups.members
+        alone = np.flatnonzero(members.sum(axis=1) == 1)
+        reach[:, alone] = stand_in.main_effect_bounds(self.confidence)[:, members[alone].argmax(axis=1)]
+        return reach
+
     def _sample_cheaply(self, function: Function, inputs: Inputs, n_calls: int) -> Shares:
         n = 1 << max(n_calls // self._calls_per_row(), SURROGATE_ROWS // 16).bit_length() - 1
         base = BaseRuns(function, inputs, self._rng)
@@ -181,6 +187,8 @@ class SobolIndices(VarianceAnalyser):
         if shares is not None:
             return shares
         self.method_ = "pick-freeze"
+        if stand_in is not None and len(stand_in) > 2 * n:
+            n = whole_blocks(self._evaluator.remaining // (self._calls_per_row() - 2))
         study = PickFreeze(base, n, self._groups.members, self.second_order)
         shares = study.shares(self.confidence)
         if stand_in is None or not 0 < stand_in.unexplained.max() < _USELESS_CONTROL:
@@ -191,7 +199,11 @@ class SobolIndices(VarianceAnalyser):
 
     def _controls(self, stand_in: StandIn, n: int, inputs: Inputs) -> list[tuple[slice, Function, Shares]]:
         """Give each row of the design a fit that has not seen it."""
-        fits = [(slice(rows.start // 2, rows.stop // 2), fitted) for rows, fitted in stand_in.folds]
+        fits = [
+            (slice(rows.start // 2, min(rows.stop // 2, n)), fitted)
+            for rows, fitted in stand_in.folds
+            if rows.start < 2 * n
+        ]
         if len(stand_in) < 2 * n:
             fits.append((slice(len(stand_in) // 2, n), stand_in.regressor))
         X = inputs.sample(_MEAN_POINTS, "sobol", draw_seed(self._rng))

@@ -16,7 +16,7 @@ from uqlearn.core._intervals import critical_value
 from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import require_finished
 from uqlearn.sensitivity._indices import centred
-from uqlearn.sensitivity._shares import Function, Shares, surrogate_margins
+from uqlearn.sensitivity._shares import Function, Shares, count_carriers, surrogate_margins
 from uqlearn.surrogates import PolynomialChaos
 from uqlearn.surrogates._check import judge_globally
 from uqlearn.surrogates._compose import supply_inputs
@@ -29,6 +29,9 @@ _FOLDS = 4
 _CHANCE_INFLATION = 1.5
 # Rounding in the fit and in the indices, as a share of the variance.
 _LEAST_UNEXPLAINED = 1e-20
+# A surrogate that leaves less than this gives indices to five digits, so it needs no more training.
+_PRECISE = 1e-9
+# Runs for each regressor in the test of whether the residuals follow a pattern.
 _ROWS_PER_FEATURE = 10
 
 
@@ -56,6 +59,11 @@ def prepare(surrogate: Any, inputs: Inputs | None, n_outputs: int, rng: np.rando
     if n_outputs > 1 and not get_tags(regressor).target_tags.multi_output:
         return MultiOutputRegressor(regressor)
     return regressor
+
+
+def without_copula(inputs: Inputs) -> Inputs:
+    """Return the law for an expansion that is only evaluated: models are simpler in their own inputs."""
+    return inputs if inputs.copula is None else Inputs(inputs.marginals)
 
 
 def fit_copy(regressor: Any, X: FloatArray, outputs: FloatArray) -> Any:
@@ -91,13 +99,26 @@ class StandIn:
             (rows, fit_copy(regressor, np.delete(X, rows, axis=0), np.delete(outputs, rows, axis=0)))
             for rows in (slice(*pair) for pair in pairwise(edges))
         ]
-        predicted = np.concatenate([as_function(fitted)(X[rows]) for rows, fitted in self.folds])[finished]
-        self._held_out = X[finished], outputs[finished], predicted
+        self._judge(X, outputs, np.concatenate([as_function(fitted)(X[rows]) for rows, fitted in self.folds]))
+
+    def check_on(self, X: FloatArray, outputs: FloatArray) -> None:
+        """Add runs that no fit has seen to those that it is judged by."""
+        if len(X):
+            further = X, outputs, as_function(self.regressor)(X)
+            self._judge(*map(np.concatenate, zip(self._held_out, further, strict=True)))
+
+    def _judge(self, X: FloatArray, outputs: FloatArray, predicted: FloatArray) -> None:
+        finished = np.isfinite(outputs).all(axis=1)
+        self._held_out = _, outputs, predicted = X[finished], outputs[finished], predicted[finished]
         shown = slice(None) if outputs.shape[1] > 1 else 0
-        self.check = judge_globally(outputs[finished][:, shown], predicted[:, shown])
-        spread = centred(outputs[finished]).std(axis=0)
-        self._residuals = (outputs[finished] - predicted) / np.where(spread > 0, spread, np.inf)
+        self.check = judge_globally(outputs[:, shown], predicted[:, shown])
+        spread = centred(outputs).std(axis=0)
+        self._residuals = (outputs - predicted) / np.where(spread > 0, spread, np.inf)
         self.unexplained = np.mean(self._residuals**2, axis=0)
+
+    @property
+    def precise(self) -> bool:
+        return self.check.passed and bool(self.unexplained.max() < _PRECISE)
 
     def __len__(self) -> int:
         return len(self._X)
@@ -106,21 +127,32 @@ class StandIn:
     def regressor(self) -> Any:
         return fit_copy(self._unfitted, self._X, self._outputs)
 
-    def widen(self, shares: Shares, confidence: float) -> Shares:
+    def widen(self, shares: Shares, confidence: float, reach: Any) -> Shares:
         """Turn the regressor's own shares into statements about the model."""
         n, z = len(self._residuals), critical_value(confidence)
         most = self.unexplained + z * np.std(self._residuals**2, axis=0) / np.sqrt(n) + self._unseen(shares)
-        alignment = np.hypot(self._systematic_share() ** 0.5, chance_alignment(n, confidence))
-        shares = shares.plus(*error_margins(shares, most, alignment))
+        alignment = np.hypot(self._systematic_share() ** 0.5, chance_alignment(min(n, len(self)), confidence))
+        shares = shares.plus(*error_margins(shares, most, alignment, reach))
         return shares if self.check.passed or not shares.variance.any() else shares.doubted(self._failure())
 
+    def main_effect_bounds(self, confidence: float) -> FloatArray:
+        """Bound the (m, d) shares of the error that each input explains alone.
+
+        Errors of runs that are neighbours in an input correlate by that share (Gamboa and others 2022).
+        """
+        residuals = centred(self._residuals)
+        ordered = residuals[np.argsort(self._held_out[0], axis=0, kind="stable")]
+        # Next neighbours in a Sobol sequence differ in the other inputs on purpose, so look further too.
+        products = np.max([np.sum(ordered[lag:] * ordered[:-lag], axis=0) for lag in (1, 2, 3)], axis=0)
+        likeness = products / np.maximum(np.sum(residuals**2, axis=0), _LEAST_UNEXPLAINED)
+        doubt = critical_value(confidence) / np.sqrt(count_carriers(residuals**2))
+        return np.asarray(np.minimum(np.maximum(likeness, 0) + doubt, 1).T)
+
     def _failure(self) -> str:
-        return (
-            f"The surrogate, trained on {len(self._residuals):,} runs, failed its check. {self.check.reason}"
-        )
+        return f"The surrogate, trained on {len(self):,} runs, failed its check. {self.check.reason}"
 
     def _unseen(self, shares: Shares) -> FloatArray:
-        """Return the share of the regressor's variance that lies where no run is, as in a polynomial's tails."""
+        """Return the share of the regressor's variance that lies where no run is, as in its tails."""
         squares = centred(self._held_out[1]) ** 2
         plausible = squares.mean(axis=0) + 4 * squares.std(axis=0) / np.sqrt(len(squares))
         excess = 1 - plausible / np.where(shares.variance > 0, shares.variance, np.inf)
@@ -146,9 +178,11 @@ def chance_alignment(n: int, confidence: float) -> float:
     return float(_CHANCE_INFLATION * critical_value(confidence) / np.sqrt(n))
 
 
-def error_margins(shares: Shares, unexplained: Any, alignment: Any) -> tuple[FloatArray, FloatArray]:
+def error_margins(
+    shares: Shares, unexplained: Any, alignment: Any, reach: Any = 1.0
+) -> tuple[FloatArray, FloatArray]:
     """Return `surrogate_margins` for values given per output."""
     unexplained = np.clip(np.nan_to_num(unexplained, nan=1), _LEAST_UNEXPLAINED, 1)
     return surrogate_margins(
-        shares.value, np.reshape(unexplained, (-1, 1)), np.minimum(alignment, 1).reshape(-1, 1)
+        shares.value, np.reshape(unexplained, (-1, 1)), np.minimum(alignment, 1).reshape(-1, 1), reach
     )

@@ -1,7 +1,6 @@
 """What Sobol indices and Shapley effects share: the choice between model, surrogate and given runs."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._empirical import empirical_inputs
 from uqlearn.sensitivity._event import EventStudy
 from uqlearn.sensitivity._expansion import expansion_shares
+from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices
 from uqlearn.sensitivity._neighbours import MAX_ROWS, NeighbourGame, normal_scores
 from uqlearn.sensitivity._pick_freeze import BaseRuns
@@ -30,6 +30,7 @@ from uqlearn.sensitivity._stand_in import (
     check_regressor,
     error_margins,
     prepare,
+    without_copula,
 )
 from uqlearn.sensitivity._subsets import Scheme, play
 from uqlearn.surrogates._check import MIN_Q2
@@ -43,14 +44,14 @@ SURROGATE_ROWS = 2048
 _FIRST_LOOKS = (128, 512)
 # The most runs that the default surrogate is trained on; its cost grows with their cube.
 _MAX_TRAINING_RUNS = 1024
-# A surrogate that leaves less than this gives indices to five digits, so further calls are saved.
-_PRECISE = 1e-9
+# With this share of the budget left, sampling takes over from a surrogate that has failed its last check.
+_ENOUGH_LEFT = 0.75
 # Neighbours that leave more of the variance than this are too far apart to trust.
 _MAX_NEIGHBOUR_LOSS = 0.2
 # Redraws of each given row; beyond this they only meet the same few neighbours again.
 _MAX_REDRAWS = 12
 # Given rows are both starts and neighbours, which ties the blocks together and hides this much of the error.
-_SHARED_ROWS_INFLATION = 1.0
+_SHARED_ROWS_INFLATION = 1.6
 
 
 class VarianceAnalyser(Analyser):
@@ -151,6 +152,8 @@ class VarianceAnalyser(Analyser):
         return self._evaluator.run(X).outputs
 
     def _train(self, X: FloatArray, outputs: FloatArray, inputs: Inputs | None) -> StandIn:
+        if self.surrogate is None and inputs is not None and split_block(inputs, self._groups.members):
+            inputs = without_copula(inputs)
         return StandIn(prepare(self.surrogate, inputs, outputs.shape[1], self._rng), X, outputs)
 
     def _most_training_runs(self) -> int:
@@ -162,13 +165,22 @@ class VarianceAnalyser(Analyser):
             else min(budget, _MAX_TRAINING_RUNS)
         )
 
-    def _looks(self, base: BaseRuns, most: int) -> Iterator[StandIn]:
+    def _looks(self, base: BaseRuns, most: int) -> StandIn:
         """Train on more and more runs, up to `most`, until the surrogate is as good as exact."""
         for size in [*(size for size in _FIRST_LOOKS if 2 * size <= most), most]:
             stand_in = self._train(*base.first(size), self._evaluator.problem.inputs)
-            yield stand_in
-            if _is_precise(stand_in):
-                return
+            if stand_in.precise:
+                break
+        return stand_in
+
+    def _complete(self, stand_in: StandIn, base: BaseRuns) -> StandIn:
+        """Spend the remaining training runs. They test even an exact fit, which may have missed a corner."""
+        X, outputs = base.first(self._most_training_runs())
+        if stand_in.precise:
+            stand_in.check_on(X[len(stand_in) :], outputs[len(stand_in) :])
+        if stand_in.precise or len(stand_in) == len(X):
+            return stand_in
+        return self._train(X, outputs, self._evaluator.problem.inputs)
 
     def _try_surrogate(
         self, base: BaseRuns, n_runs: int, rival_error: float
@@ -177,21 +189,22 @@ class VarianceAnalyser(Analyser):
 
         `rival_error` is the unexplained share at which sampling the model would do as well.
         """
-        *_, stand_in = self._looks(base, min(n_runs, _FIRST_LOOKS[-1]))
+        stand_in = self._looks(base, min(n_runs, _FIRST_LOOKS[-1]))
         most = self._most_training_runs()
         # The error falls faster than this on a smooth or kinked model, and a little slower across a jump.
-        forecast = stand_in.unexplained.max() * len(stand_in) / most
+        forecast = min(stand_in.unexplained.max(), 1) * len(stand_in) / most
         if not stand_in.unexplained.any() and not stand_in.check.passed:
             return stand_in, None
         if forecast > min(1 - MIN_Q2, rival_error) or self._evaluator.n_crashed:
             return stand_in, None
-        if not _is_precise(stand_in) and most > len(stand_in):
-            stand_in = self._train(*base.first(most), self._evaluator.problem.inputs)
+        stand_in = self._complete(stand_in, base)
+        if not stand_in.check.passed and self._evaluator.remaining >= _ENOUGH_LEFT * self._evaluator.budget:
+            return stand_in, None
         return stand_in, self._trust(stand_in, self._evaluator.problem.inputs)
 
     def _by_surrogate_alone(self, base: BaseRuns) -> Shares:
         self._require_budget(MIN_TRAINING_RUNS)
-        *_, stand_in = self._looks(base, self._most_training_runs())
+        stand_in = self._complete(self._looks(base, self._most_training_runs()), base)
         return self._trust(stand_in, self._evaluator.problem.inputs)
 
     def _trust(self, stand_in: StandIn, inputs: Inputs) -> Shares:
@@ -199,7 +212,11 @@ class VarianceAnalyser(Analyser):
 
     def _adopt(self, stand_in: StandIn, shares: Shares) -> Shares:
         self.method_, self.surrogate_, self.check_ = "surrogate", stand_in.regressor, stand_in.check
-        return stand_in.widen(shares, self.confidence)
+        return stand_in.widen(shares, self.confidence, self._error_reach(stand_in, shares))
+
+    def _error_reach(self, stand_in: StandIn, shares: Shares) -> FloatArray:
+        """Return how much of the surrogate's error may belong to each index."""
+        return np.ones_like(shares.value)
 
     def _regressor_shares(self, regressor: Any, inputs: Inputs, n_calls: int) -> Shares:
         return self._read_expansion(regressor, inputs) or self._sample_cheaply(
@@ -230,6 +247,7 @@ class VarianceAnalyser(Analyser):
         if self.method in ("auto", "surrogate"):
             used = sample[: _MAX_TRAINING_RUNS if self.surrogate is None else None]
             stand_in = self._train(used.X, used.outputs, sample.inputs)
+            stand_in.check_on(sample.X[len(used) : MAX_ROWS], sample.outputs[len(used) : MAX_ROWS])
         if stand_in is None or (self.method == "auto" and stand_in.unexplained.max() > 1 - MIN_Q2):
             game = NeighbourGame(sample, self._groups.members, self._rng)
             if stand_in is None or game.unexplained.max() < stand_in.unexplained.max():
@@ -251,12 +269,12 @@ class VarianceAnalyser(Analyser):
         if game.unexplained.max() <= _MAX_NEIGHBOUR_LOSS:
             return shares
         return shares.doubted(
-            f"Even with every input known, a run's neighbours miss {game.unexplained.max():.0%} of the variance: "
-            "the runs are too sparse, or the output is noisy. Add runs, or drop inputs that do not matter."
+            f"Even with every input known, a run's neighbours miss {game.unexplained.max():.0%} of the "
+            "variance: the runs are too sparse, or the output is noisy. Add runs, or drop idle inputs."
         )
 
     def _under_marginals(self, function: Function, sample: Sample, n_resamples: int = 16) -> Shares:
-        """Take the columns as independent, and bootstrap the error of knowing their laws from the rows only."""
+        """Take the columns as independent, and bootstrap the error of taking their laws from the rows."""
         seed, columns = draw_seed(self._rng), sample.random_columns
 
         def shares_under(X: FloatArray, n_calls: int) -> Shares:
@@ -296,7 +314,3 @@ class VarianceAnalyser(Analyser):
     def _set(self, name: str, indices: Indices) -> None:
         super()._set(name, indices[: max(len(indices.value) - 1, 1)])
         super()._set(f"aggregated_{name}", indices[-1:])
-
-
-def _is_precise(stand_in: StandIn) -> bool:
-    return stand_in.check.passed and bool(stand_in.unexplained.max() < _PRECISE)
