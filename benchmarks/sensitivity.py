@@ -14,7 +14,7 @@ from scipy import stats
 import uqlearn as uq
 from benchmarks.harness import command_line, over_seeds, percent, report, selected
 from benchmarks.sensitivity_cases import CALIBRATION_CASES, Study, judge
-from benchmarks.sensitivity_models import SHAPLEY_CASES, SOBOL_CASES, Case, correlated_pairs
+from benchmarks.sensitivity_models import SHAPLEY_CASES, SOBOL_CASES, Case
 
 PAGE = "benchmarks/sensitivity.md"
 # Rows of the pick-freeze design: powers of two, which suit the peers best.
@@ -93,6 +93,7 @@ def shapley_row(name: str, given: bool, options: argparse.Namespace) -> dict[str
     tables, reliable, seconds = zip(*over_seeds(run, options), strict=True)
     values, (error, width, coverage) = np.array(tables)[:, 0], summary(tables, truth)
     return {
+        "Seeds": options.seeds,
         "RMSE": f"{error:.2g}",
         "Largest error": f"{np.abs(values - truth).max():.2g}",
         "Half-width": f"{width:.2g}",
@@ -118,28 +119,13 @@ def calibration_row(name: str, options: argparse.Namespace) -> dict[str, object]
     }
 
 
-def expansion_task() -> Callable[[], Any]:
+def expansion_row(options: argparse.Namespace) -> dict[str, object]:
     inputs = uq.Inputs([stats.uniform()] * 20)
     X = inputs.sample(2000, random_state=0)
     chaos = uq.PolynomialChaos(inputs, degree=3).fit(X, np.exp(X.mean(axis=1)))
-    return lambda: uq.SobolIndices(second_order=True).fit(chaos)
-
-
-def shapley_task(n_rows: int) -> Callable[[], Any]:
-    return partial(Study(uq.ShapleyEffects(budget=500), correlated_pairs(10)[0], {}, n_rows).fit, 0)
-
-
-TIMED = {
-    "Sobol indices to second order, of a degree-3 expansion in 20 inputs (1771 terms)": expansion_task,
-    "Shapley effects of 20 dependent inputs, from 500 calls": partial(shapley_task, 0),
-    "Shapley effects of 20 dependent inputs, from 5000 given rows": partial(shapley_task, 5000),
-}
-
-
-def speed_row(name: str, options: argparse.Namespace) -> dict[str, object]:
-    task, start = TIMED[name](), time.process_time()
-    task()
-    return {"Seconds": f"{time.process_time() - start:.2g}"}
+    start = time.perf_counter()
+    uq.SobolIndices(second_order=True).fit(chaos)
+    return {"Terms": len(chaos.coef_), "Seconds": f"{time.perf_counter() - start:.2g}"}
 
 
 def main() -> None:
@@ -151,7 +137,7 @@ def main() -> None:
     for given, source in enumerate(["500 calls", "5000 rows"]):
         rows |= {f"shapley:{name}, {source}": partial(shapley_row, name, given) for name in SHAPLEY_CASES}
     rows |= {f"calibration:{name}": partial(calibration_row, name) for name in CALIBRATION_CASES}
-    rows |= {f"speed:{name}": partial(speed_row, name) for name in TIMED}
+    rows["speed:20 inputs, degree 3, to second order"] = expansion_row
     for key in selected(rows, options):
         table, _, name = key.partition(":")
         report(PAGE, table, {"Case": name, **rows[key](options)}, options)

@@ -5,13 +5,14 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import integrate, stats
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import uqlearn as uq
 from benchmarks.sensitivity_models import SHAPLEY_CASES, SOBOL_CASES, exponential
@@ -22,17 +23,27 @@ _TRUTH_POINTS = 2**17
 
 @dataclass(frozen=True)
 class Study:
-    """An analyser, its problem, and the true indices by attribute. With `n_rows`, it gets only given runs."""
+    """An analyser, its problem, and the true indices by attribute.
+
+    With `n_rows`, it gets only given runs. `before` is a swap to follow, or an estimator to borrow from.
+    """
 
     analyser: Any
     problem: uq.Problem
     truths: Mapping[str, np.ndarray]
     n_rows: int = 0
+    before: Any = None
 
     def fit(self, seed: int) -> Any:
         analyser, inputs = clone(self.analyser), self.problem.inputs
         if "random_state" in analyser.get_params():
             analyser.set_params(random_state=seed)
+        if self.before is not None:
+            before = clone(self.before).set_params(random_state=seed)
+            if isinstance(before, uq.SurrogateSwap):
+                return make_pipeline(before, analyser).fit(self.problem)[-1]
+            before.fit(self.problem).estimate()
+            return analyser.fit(self.problem, estimator=before)
         if not self.n_rows:
             return analyser.fit(self.problem)
         X = inputs.sample(self.n_rows, random_state=np.random.default_rng([seed, 1]))
@@ -163,8 +174,13 @@ def half_space(analyser: Any, rho: float = 0.0, p: float = 1e-5) -> Study:
         share = pull[known] @ np.linalg.solve(correlation[np.ix_(known, known)], pull[known]) / variance
         if len(known) == len(weights):
             return 1.0
-        again = lambda u: stats.norm.pdf(u) * stats.norm.sf((beta - share * u) / np.sqrt(1 - share**2))  # noqa: E731
-        return (integrate.quad(again, beta, beta + 9, epsabs=0)[0] / p - p) / (1 - p)
+        joint, _ = integrate.quad(
+            lambda u: stats.norm.pdf(u) * stats.norm.sf((beta - share * u) / np.sqrt(1 - share**2)),
+            beta,
+            beta + 9,
+            epsabs=0,
+        )
+        return (joint / p - p) / (1 - p)
 
     inputs = uq.Inputs([stats.norm()] * 3, uq.GaussianCopula(correlation) if rho else None)
     return event_study(
@@ -206,6 +222,10 @@ CALIBRATION_CASES: dict[str, Callable[[], Study]] = {
         uq.Problem(lambda X: X[:, 0] * X[:, 1] + X[:, 2], _PAIRS), 300
     ),
     "Sobol, lognormal": partial(lognormal_study, uq.SobolIndices(budget=100)),
+    "Sobol after a swap, borehole": lambda: replace(
+        variance_study(uq.SobolIndices(), "borehole"),
+        before=uq.SurrogateSwap(uq.PolynomialChaos(), budget=50),
+    ),
     "pick-freeze, lognormal": partial(lognormal_study, uq.SobolIndices(method="pick-freeze", budget=1536)),
     "Sobol, Ishigami, 300 rows": partial(variance_study, uq.SobolIndices(), "Ishigami", 300),
     "neighbours, jump, 2000 rows": partial(variance_study, uq.SobolIndices(method="neighbors"), "jump", 2000),
@@ -214,6 +234,9 @@ CALIBRATION_CASES: dict[str, Callable[[], Study]] = {
     ),
     "event Sobol, half-space": partial(half_space, uq.SobolIndices(**_EVENT)),
     "event Sobol, weakest link": partial(weakest_link, uq.SobolIndices(**_EVENT)),
+    "event Sobol from subset simulation, half-space": lambda: replace(
+        half_space(uq.SobolIndices(target="event")), before=uq.SubsetSimulation(budget=8000)
+    ),
     "event pick-freeze, half-space": partial(half_space, uq.SobolIndices(method="pick-freeze", **_EVENT)),
     "event Shapley, dependent half-space": partial(half_space, uq.ShapleyEffects(**_EVENT), 0.6),
     "event Shapley, weakest link": partial(weakest_link, uq.ShapleyEffects(**_EVENT)),

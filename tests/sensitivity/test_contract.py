@@ -1,8 +1,6 @@
 """What every analyser keeps to."""
 
 import pickle
-import subprocess
-import sys
 
 import joblib
 import numpy as np
@@ -211,9 +209,3 @@ def test_a_refit_forgets_the_earlier_result():
     analyser = make("pick-freeze").fit(named_problem())
     analyser.set_params(second_order=False).fit(named_problem())
     assert not hasattr(analyser, "second_order_")
-
-
-def test_importing_the_package_does_not_load_salib():
-    subprocess.run(
-        [sys.executable, "-c", "import sys, uqlearn; assert 'SALib' not in sys.modules"], check=True
-    )

@@ -77,6 +77,26 @@ def test_dependent_inputs():
     assert_index(analyser, "effects", np.array([1 - told / 2, told / 2]), 0.03)
 
 
+def test_failure_samples_from_markov_chains_widen_the_intervals(fitted):
+    problem = half_space(WEIGHTS, RARE)
+    chains = uq.SubsetSimulation(budget=8000, random_state=0).fit(problem)
+    chains.estimate()
+    analyser = uq.SobolIndices(target="event", random_state=0).fit(problem, estimator=chains)
+    assert_index(analyser, "total_order", TOTAL, 0.15)
+    reference = uq.SobolIndices(target="event", random_state=0).fit(problem, estimator=fitted)
+    assert np.ptp(analyser.total_order_interval_[1]) > 2 * np.ptp(reference.total_order_interval_[1])
+
+
+def test_a_copula_that_cannot_condition_is_flagged():
+    class Opaque(uq.ClaytonCopula):
+        can_condition = False
+
+    with pytest.warns(uq.ReliabilityWarning, match="nearest neighbours"):
+        uq.ShapleyEffects(target="event", method="exact", budget=2000, random_state=0).fit(
+            half_space(np.ones(2), 3, Opaque(1))
+        )
+
+
 def test_a_surrogate_pipeline_lends_its_surrogate():
     problem = half_space(WEIGHTS, RARE)
     pipeline = uq.SurrogatePipeline(

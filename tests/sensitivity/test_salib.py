@@ -37,6 +37,14 @@ def test_morris_tells_a_slope_from_an_interaction():
     assert_index(morris, "sigma", np.sqrt([0, 1.25, 1.25]), 0.2)
 
 
+def test_morris_covers_the_spread_of_effects_that_take_two_values():
+    problem = uniform_problem(lambda X: X[:, 0] * np.sign(X[:, 1] - 0.5), 2)
+    intervals = [
+        uq.Morris(budget=30, random_state=seed).fit(problem).sigma_interval_[0] for seed in range(10)
+    ]
+    assert sum(low <= 1 <= high for low, high in intervals) >= 9
+
+
 def test_morris_moves_groups_together():
     problem = uniform_problem(lambda X: X[:, 0] + 5 * X[:, 1], 3)
     morris = uq.Morris(groups={"outer": ["x3", "x1"]}, random_state=0).fit(problem)

@@ -8,6 +8,7 @@ import uqlearn as uq
 from tests.sensitivity.cases import ISHIGAMI_EFFECTS, assert_index, ishigami, runs_of
 from uqlearn.sensitivity._subsets import order_plan, shapley_plan
 
+CHAIN = np.random.default_rng(0).normal(size=(300, 3)).cumsum(axis=1)
 SUM_EFFECTS = np.array([0.104167, 0.418229, 0.477604])
 
 
@@ -80,6 +81,11 @@ class Opaque(uq.ClaytonCopula):
     ("copula", "second"),
     [
         (uq.ClaytonCopula(3), stats.norm()),
+        (uq.GumbelCopula(2), stats.expon()),
+        (uq.FrankCopula(-6), stats.norm()),
+        (uq.StudentCopula(0.7, 4), stats.norm()),
+        (uq.BernsteinCopula.fit(CHAIN[:, :2]), stats.norm()),
+        (uq.BlockCopula({(0, 1): uq.ClaytonCopula(2)}), stats.norm()),
         (Opaque(3), stats.norm()),
         (uq.GaussianCopula(0.9), stats.bernoulli(0.3)),
     ],
@@ -88,6 +94,23 @@ def test_any_copula(copula, second):
     inputs = uq.Inputs([stats.uniform(), second], copula)
     analyser = shapley(method="exact", budget=2**14).fit(uq.Problem(lambda X: X[:, 0], inputs))
     np.testing.assert_allclose(analyser.effects_, twin_effects(inputs), atol=0.025)
+
+
+def test_a_vine_of_gaussian_pairs_agrees_with_the_closed_form():
+    library = pytest.importorskip("pyvinecopulib")
+    gaussian = library.FitControlsVinecop(family_set=[library.BicopFamily.gaussian])
+    X = correlated_sum().inputs.sample(2048, "sobol", random_state=0)
+    vine = library.Vinecop.from_data(np.asfortranarray(stats.norm.cdf(X / [1, 1, 2])), gaussian)
+    inputs = uq.Inputs([stats.norm(), stats.norm(), stats.norm(0, 2)], uq.VineCopula(vine))
+    analyser = shapley(method="exact", budget=2**15).fit(uq.Problem(lambda X: X.sum(axis=1), inputs))
+    assert_index(analyser, "effects", SUM_EFFECTS, 0.02)
+
+
+def test_a_linear_model_stays_simple_under_a_curved_copula():
+    inputs = uq.Inputs([stats.norm()] * 3, uq.ClaytonCopula(2))
+    analyser = shapley(budget=40).fit(uq.Problem(lambda X: X.sum(axis=1), inputs))
+    assert analyser.check_.q2 > 1 - 1e-9
+    assert_index(analyser, "effects", np.full(3, 1 / 3), 0.005)
 
 
 def test_twenty_correlated_inputs():

@@ -239,6 +239,13 @@ def test_a_poor_surrogate_is_flagged_and_its_intervals_still_hold():
     assert np.all((low <= ISHIGAMI_TOTAL) & (high >= ISHIGAMI_TOTAL))
 
 
+def test_a_surrogate_s_error_widens_the_first_order_interval_that_it_belongs_to():
+    problem = uniform_problem(lambda X: X[:, 0] + 0.08 * np.sin(8 * np.pi * X[:, 1]), 3)
+    analyser = sobol(method="surrogate", budget=512, surrogate=Ridge(1e-9)).fit(problem)
+    _, missed, idle = analyser.first_order_interval_[:, 1]
+    assert idle < 0.0032 / (0.0032 + 1 / 12) < missed
+
+
 def test_a_variance_carried_by_a_few_runs_is_flagged():
     problem = uq.Problem(lambda X: np.exp(4 * X.sum(axis=1)), uq.Inputs.standard_normal(2))
     assert "rests on" in quietly(sobol(budget=1000, method="pick-freeze"), problem).warnings_[0]

@@ -9,7 +9,9 @@ import numpy as np
 
 from uqlearn._checks import draw_seed
 from uqlearn._typing import BoolArray, FloatArray
+from uqlearn.core import Estimate
 from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._intervals import critical_value
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.rare import CrossEntropy
 from uqlearn.sensitivity._base import is_cheap
@@ -28,6 +30,8 @@ _BOUNDARY_CALLS = 2**17
 _MAX_BOUNDARY_ERROR = 0.1
 # With fewer effective failure samples than this, a block of them is a handful of points.
 _FEW_FAILURES = 50
+# How much of the probability's hidden error shifts weight between failure modes, not all of them alike.
+_UNEVEN_SHARE = 0.7
 
 
 class EventStudy:
@@ -64,9 +68,10 @@ class EventStudy:
         learns = method == "surrogate" or (method == "auto" and not cheap)
         may_call = not learns or (method == "auto" and estimator is None)
         self.method = "surrogate" if learns else "redrawing"
-        concerns = self._find_failures(estimator, may_call)
+        probability = self._find_failures(estimator, may_call)
+        found, concerns = self.estimator, probability.warnings
         failures = Failures(
-            self.estimator.failure_samples_, self.estimator.failure_weights_, self.estimator._evaluator
+            found.failure_samples_, found.failure_weights_, found._evaluator, probability.relative_error
         )
         if not len(failures.X):
             return self._undefined("No failure was found").doubted(*concerns)
@@ -80,8 +85,8 @@ class EventStudy:
             return self._undefined("Every point failed")
         return self._with_swap_error(shares).doubted(*concerns)
 
-    def _find_failures(self, estimator: Any, may_call: bool) -> tuple[str, ...]:
-        """Complete an estimator of the probability, count its new calls, and return its warnings."""
+    def _find_failures(self, estimator: Any, may_call: bool) -> Estimate:
+        """Complete an estimator of the probability, count its new calls, and return its result."""
         budget, spent = self._evaluator.budget, 0
         reserve = _MIN_STARTS * self._scheme.n_subsets if may_call else 0
         if estimator is None:
@@ -100,14 +105,14 @@ class EventStudy:
             warnings.simplefilter("ignore", ReliabilityWarning)
             if estimator is None:
                 estimator = CrossEntropy(budget=search, random_state=draw_seed(self._rng)).fit(self._problem)
-            concerns: tuple[str, ...] = estimator.estimate().warnings
+            probability: Estimate = estimator.estimate()
         self._evaluator.n_calls += min(estimator._evaluator.n_calls - spent, search)
         swapped = self._problem.approximation or estimator.problem_.approximation
         self.estimator, self.swapped = (
             estimator,
             swapped and replace(swapped, concerns=swapped.probability_concerns),
         )
-        return concerns
+        return probability
 
     def _model_fails(self, X: FloatArray) -> BoolArray:
         return self._evaluator.margin_of(self._evaluator.run(X)) >= 0
@@ -120,7 +125,9 @@ class EventStudy:
         # Where no redraw changed the outcome, one still might.
         unseen = -np.log(1 - self._confidence) / min(n, failures.effective_size)
         shares = play(game, scheme, n, self._confidence, self._rng)
-        shares = shares.combined(unseen + 0 * shares.indices.value)
+        share = np.clip(shares.indices.value, 0, 1)
+        uneven = _UNEVEN_SHARE * failures.hidden_error * np.sqrt(share * (1 - share))
+        shares = shares.combined(np.hypot(unseen, critical_value(self._confidence) * uneven))
         if law.approximate:
             shares = shares.doubted(
                 "The inputs were redrawn from nearest neighbours, which are scarce in the tails where "

@@ -70,15 +70,21 @@ def _same_study(first: Problem, second: Problem) -> bool:
 
 @dataclass(frozen=True)
 class Failures:
-    """Weighted failing points in physical units, and the evaluator that found them."""
+    """Weighted failing points, the evaluator that found them, and the probability's error."""
 
     X: FloatArray
     weights: FloatArray
     evaluator: Evaluator
+    relative_error: float
 
     @property
     def effective_size(self) -> float:
         return float(1 / (self.weights @ self.weights))
+
+    @property
+    def hidden_error(self) -> float:
+        """The probability's error that the weights do not show, as when points come from Markov chains."""
+        return float(np.sqrt(np.clip(self.relative_error**2 - 1 / self.effective_size, 0, 1)))
 
     def resampled(self, n: int, rng: np.random.Generator) -> FloatArray:
         """Return n equally weighted points in their original order, so that blocks share hardly any."""

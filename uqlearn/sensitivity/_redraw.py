@@ -87,17 +87,6 @@ class ConditionalLaw:
         return self._neighbours
 
 
-class SampleLaw(ConditionalLaw):
-    """Conditional draws under the law of some rows, of which `inputs` holds the marginals."""
-
-    def __init__(self, inputs: Inputs, Z: FloatArray, rng: np.random.Generator) -> None:
-        super().__init__(inputs, rng)
-        self._rows, self.approximate = NeighbourLaw(Z, Z, rng), True
-
-    def redraw(self, given: BoolArray, Z: FloatArray, U: FloatArray) -> FloatArray:
-        return self._rows.redraw(given, Z, Z)
-
-
 class RedrawGame:
     """A loss is half the squared change of the output (Jansen 1999; Song, Nelson and Staum 2016).
 

@@ -17,9 +17,9 @@ from uqlearn.sensitivity._event import EventStudy
 from uqlearn.sensitivity._expansion import expansion_shares
 from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices
-from uqlearn.sensitivity._neighbours import MAX_ROWS, NeighbourGame, normal_scores
+from uqlearn.sensitivity._neighbours import MAX_ROWS, NeighbourGame
 from uqlearn.sensitivity._pick_freeze import BaseRuns
-from uqlearn.sensitivity._redraw import RedrawGame, SampleLaw
+from uqlearn.sensitivity._rows import shares_under_rows
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity._shares import Function, Shares
 from uqlearn.sensitivity._stand_in import (
@@ -32,7 +32,7 @@ from uqlearn.sensitivity._stand_in import (
     prepare,
     without_copula,
 )
-from uqlearn.sensitivity._subsets import Scheme, play
+from uqlearn.sensitivity._subsets import Scheme
 from uqlearn.surrogates._check import MIN_Q2
 
 DEFAULT_BUDGET = 5000
@@ -48,10 +48,6 @@ _MAX_TRAINING_RUNS = 1024
 _ENOUGH_LEFT = 0.75
 # Neighbours that leave more of the variance than this are too far apart to trust.
 _MAX_NEIGHBOUR_LOSS = 0.2
-# Redraws of each given row; beyond this they only meet the same few neighbours again.
-_MAX_REDRAWS = 12
-# Given rows are both starts and neighbours, which ties the blocks together and hides this much of the error.
-_SHARED_ROWS_INFLATION = 1.6
 
 
 class VarianceAnalyser(Analyser):
@@ -255,9 +251,13 @@ class VarianceAnalyser(Analyser):
                 return
         if sample.inputs is not None:
             self._finish(self._trust(stand_in, sample.inputs))
+            return
+        function, members = as_function(stand_in.regressor), self._groups.members
+        if independent:
+            shares = self._under_marginals(function, sample)
         else:
-            estimate = self._under_marginals if independent else self._under_rows
-            self._finish(self._adopt(stand_in, estimate(as_function(stand_in.regressor), sample)))
+            shares = shares_under_rows(function, sample, members, self._scheme(), self.confidence, self._rng)
+        self._finish(self._adopt(stand_in, shares))
 
     def _check_sample(self, sample: Sample) -> bool:
         """Refuse runs that the method cannot use, and tell whether their columns count as independent."""
@@ -289,19 +289,6 @@ class VarianceAnalyser(Analyser):
         ]
         spread = np.std(values, axis=0, ddof=1) * critical_value(self.confidence, n_resamples - 1)
         return shares_under(sample.X, self._cheap_calls() // 2).combined(np.nan_to_num(spread, nan=1))
-
-    def _under_rows(self, function: Function, sample: Sample) -> Shares:
-        """Start from each row, and redraw inputs from its neighbours, so that no law is assumed."""
-        X, columns = sample.X[:MAX_ROWS], sample.random_columns
-        Z = normal_scores(X[:, columns])
-        law = SampleLaw(empirical_inputs(X, sample.names, columns), Z, self._rng)
-        scheme = self._scheme()
-        starts = np.repeat(
-            Z, np.clip(SURROGATE_CALLS // (len(Z) * scheme.n_subsets), 1, _MAX_REDRAWS), axis=0
-        )
-        game = RedrawGame(function, law, self._groups.members, self._rng, starts)
-        shares = play(game, scheme, len(starts), self.confidence, self._rng)
-        return shares.combined(_SHARED_ROWS_INFLATION * shares.indices.above)
 
     def _finish(self, shares: Shares) -> None:
         self._concerns += shares.concerns
