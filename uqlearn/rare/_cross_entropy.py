@@ -185,8 +185,7 @@ class CrossEntropy(WeightedSampler):
             if isinstance(recipe.projection, GradientProjection):
                 self._observe_gradients(recipe.projection, level, runs[0])
         with single_threaded():
-            self.proposal_ = schedule.final_proposal(level, self._rng)
-            self._control_data = schedule.control_data(level, self.proposal_)
+            self.proposal_, self._control = schedule.conclude(level, self._rng)
             self._set_directions(level.aim.sample)
         self._first, self._reached, self._quasi = schedule.first, bool(schedule.n_reached), pooled
         if not pooled:

@@ -9,7 +9,7 @@ import numpy as np
 
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.sampling._auto import DefendedMixture, first_proposal
-from uqlearn.sampling._control import ControlData
+from uqlearn.sampling._control import ControlVariate
 from uqlearn.sampling._gaussian import standard_normal
 from uqlearn.sampling._levels import PooledLevels
 from uqlearn.sampling._loop import Level, Target
@@ -58,12 +58,8 @@ class Schedule(ABC):
         """Take note of a level, and say whether learning is over."""
 
     @abstractmethod
-    def final_proposal(self, level: Level, rng: np.random.Generator) -> Proposal:
-        """Return the proposal for the estimate, given the last level."""
-
-    def control_data(self, level: Level, proposal: Proposal) -> ControlData | None:
-        """Return what a control variate for the final proposal can be fitted to, if the method has one."""
-        return None
+    def conclude(self, level: Level, rng: np.random.Generator) -> tuple[Proposal, ControlVariate | None]:
+        """Return the proposal for the estimate and its control variate, if any, given the last level."""
 
 
 class PublishedSchedule(Schedule):
@@ -86,8 +82,8 @@ class PublishedSchedule(Schedule):
         self.n_reached += level.aim.reached
         return level.aim.reached
 
-    def final_proposal(self, level: Level, rng: np.random.Generator) -> Proposal:
-        return level.proposal
+    def conclude(self, level: Level, rng: np.random.Generator) -> tuple[Proposal, ControlVariate | None]:
+        return level.proposal, None
 
 
 class PooledSchedule(Schedule):
@@ -123,12 +119,7 @@ class PooledSchedule(Schedule):
         hopeless = level.aim.sample.log_weights.max() < _LEAST_LOG_PROBABILITY
         return bool(self.n_reached >= 2 or common or hopeless)
 
-    def final_proposal(self, level: Level, rng: np.random.Generator) -> Proposal:
+    def conclude(self, level: Level, rng: np.random.Generator) -> tuple[Proposal, ControlVariate | None]:
         if failure_probability(level) > _COMMON:
-            return standard_normal(self.evaluator.dim)
-        return self.family.fit_final(level.aim.sample, rng)
-
-    def control_data(self, level: Level, proposal: Proposal) -> ControlData | None:
-        if self.family.centres is None or not np.any(level.drawn.values >= 0):
-            return None
-        return ControlData.of(proposal, level.drawn, self.family.centres)
+            return standard_normal(self.evaluator.dim), None
+        return self.family.fit_failures(level.aim.sample, level.drawn, rng)

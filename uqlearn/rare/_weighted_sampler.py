@@ -14,7 +14,7 @@ from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.models._runs import Runs
 from uqlearn.rare._base import FailureSampler
 from uqlearn.rare._tally import Tally
-from uqlearn.sampling._control import ControlData, ControlVariate
+from uqlearn.sampling._control import ControlVariate
 from uqlearn.sampling._gaussian import standard_logpdf
 from uqlearn.sampling._loop import draw
 from uqlearn.sampling._protocols import Proposal
@@ -54,15 +54,11 @@ class WeightedSampler(FailureSampler):
             check_count("batch_size", self.batch_size)
         self._tally = Tally()
         self._quasi = True
-        self._control_data: ControlData | None = None
         self._control: ControlVariate | None = None
         self.convergence_: list[dict[str, Any]] = []
 
     def _estimate(self) -> Estimate:
         tally = self._tally
-        if self._control_data is not None:
-            with single_threaded():
-                self._control, self._control_data = self._control_data.fit(), None
         while self._evaluator.remaining and not self._is_precise():
             size = self._evaluator.remaining
             if self.target_relative_error is not None and not self._refining:

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import special
 
 from uqlearn._typing import FloatArray
+from uqlearn.sampling._chances import Chances, fit_chances
+from uqlearn.sampling._control import ControlVariate
 from uqlearn.sampling._em import Components, fit_components
 from uqlearn.sampling._gaussian import (
     GaussianMixtureProposal,
@@ -15,9 +17,10 @@ from uqlearn.sampling._gaussian import (
     standard_logpdf,
     standard_normal,
 )
+from uqlearn.sampling._loop import draw
 from uqlearn.sampling._protocols import Projection, Proposal
 from uqlearn.sampling._subspace import Subspace, SubspaceProposal
-from uqlearn.sampling._weights import WeightedSample, normalise
+from uqlearn.sampling._weights import WeightedSample, clipped, normalise
 
 # Up to this many inputs, half of the first level is widened. Beyond, a third is, and a little less: such
 # points then carry no weight, but they show the regression failure modes that ordinary points never stir.
@@ -34,6 +37,11 @@ _DRAWING_IN = 0.85
 _SHARE_STEPS = 40
 # A plane that promises less of the probability than this gets no component.
 _LEAST_MODE = 1e-4
+# Predicted chances that leave more of the weights' second moment than the first of these reshape the
+# proposal; with less than the second, they are worth their time as a control variate.
+_BLURRED, _USEFUL = 0.1, 0.4
+# Points that cost no model call, and how many of their heaviest are clipped in case a prediction strays.
+_IMAGINED_POINTS, _CLIPPED = 4096, 10
 
 
 @dataclass(frozen=True)
@@ -76,8 +84,6 @@ class DefendedMixture:
 
     def __init__(self, projection: Projection | None) -> None:
         self.projection = projection
-        #: After `fit_final`, the means of the fitted components, in the coordinates that it adapted.
-        self.centres: FloatArray | None = None
         self._n_plateaus = 0
 
     def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
@@ -96,10 +102,30 @@ class DefendedMixture:
         if _is_flat(sample):
             return first_proposal(sample.U.shape[1])
         subspace, reduced, components = self._fit_components(sample, rng)
-        self.centres = components.means[np.argsort(-components.shares)]
+        return _lifted(subspace, _allotted(components, reduced))
+
+    def fit_failures(
+        self, sample: WeightedSample, pool: WeightedSample, rng: np.random.Generator
+    ) -> tuple[Proposal, ControlVariate | None]:
+        """Like `fit_final` where the values are margins, and with a control variate if one would help.
+
+        Where the adapted coordinates z leave failure to chance, the best proposal is f(z)·√P(failure | z),
+        which is wider and nearer to the origin than the failures themselves.
+        """
+        if not np.any(pool.values >= 0):
+            return self.fit_final(sample, rng), None
+        subspace, reduced, components = self._fit_components(sample, rng)
         even = _defended(components, reduced, _EVEN.spread(components.shares))
-        floors = _FLOORS.spread(normalise(0.5 * np.log(components.shares)))
-        return _lifted(subspace, _defended(components, reduced, _best_shares(even, reduced, floors)))
+        pool = pool if subspace is None else replace(pool, U=subspace.reduce(pool.U))
+        chances = fit_chances(pool, components.means[np.argsort(-components.shares)], even)
+        if chances.design_points is not None and getattr(self.projection, "design_points", None) is None:
+            components = components.joined(_half_spaces(chances.design_points))
+        if chances.unexplained > _BLURRED:
+            ideal, failures = _imagined(chances, even, rng)
+            components, reduced = components.joined(fit_components(ideal, rng)), _joined(reduced, failures)
+        inner = _allotted(components, reduced)
+        control = ControlVariate(subspace, inner, chances) if chances.unexplained < _USEFUL else None
+        return _lifted(subspace, inner), control
 
     def _fit_components(
         self, sample: WeightedSample, rng: np.random.Generator
@@ -116,6 +142,33 @@ class DefendedMixture:
             centres = np.pad(design_points @ basis, [(0, 0), (0, subspace.radial)])
             components = components.joined(_half_spaces(centres))
         return subspace, reduced, components
+
+
+def _imagined(
+    chances: Chances, proposal: Proposal, rng: np.random.Generator
+) -> tuple[WeightedSample, WeightedSample]:
+    """Draw points that are never run, and weigh them as the best proposal and as the failures would."""
+    points = draw(proposal, _IMAGINED_POINTS, rng, quasi=True)
+    log_ratios = standard_logpdf(points) - proposal.logpdf(points)
+    # The best proposal reaches some way past the heaviest failures; further in, the chances are guesses.
+    log_ratios = np.minimum(log_ratios, chances.largest_log_weight + 3)
+    log_chances = np.log(chances(points) + 1e-300)
+    ideal, failures = (clipped(log_ratios + power * log_chances, _CLIPPED) for power in (0.5, 1))
+    return WeightedSample(points, ideal, log_chances), WeightedSample(points, failures, log_chances)
+
+
+def _joined(first: WeightedSample, second: WeightedSample) -> WeightedSample:
+    """Return two samples as one, in equal parts."""
+    log_weights = [special.log_softmax(first.log_weights), special.log_softmax(second.log_weights)]
+    points, values = np.concatenate([first.U, second.U]), np.concatenate([first.values, second.values])
+    return WeightedSample(points, np.concatenate(log_weights), values)
+
+
+def _allotted(components: Components, sample: WeightedSample) -> GaussianMixtureProposal:
+    """Return the defended mixture whose shares minimise the sample's second moment, above their floors."""
+    even = _defended(components, sample, _EVEN.spread(components.shares))
+    floors = _FLOORS.spread(normalise(0.5 * np.log(components.shares)))
+    return _defended(components, sample, _best_shares(even, sample, floors))
 
 
 def _half_spaces(design_points: FloatArray) -> Components:

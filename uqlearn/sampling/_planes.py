@@ -43,6 +43,11 @@ class Planes:
     def counts(self) -> IntArray:
         return np.bincount(self.cells, minlength=len(self.slopes))
 
+    def design_points(self, threshold: float) -> FloatArray:
+        """Return for each plane the point nearest to the origin at which it reaches the threshold."""
+        steps = (threshold - self.intercepts) / np.maximum((self.slopes**2).sum(axis=1), 1e-30)
+        return np.asarray(np.maximum(steps, 0)[:, np.newaxis] * self.slopes)
+
     def span(self) -> FloatArray:
         """Return orthonormal columns for the directions in which the slopes stand out from their noise."""
         scaled = self.slopes * np.sqrt(self.counts / max(self.unexplained, 1e-4))[:, np.newaxis]

@@ -1,6 +1,7 @@
 """Least-squares polynomials in a few variables, built for being refitted hundreds of times."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -15,16 +16,24 @@ _JITTER = 1e-11
 
 
 @cache
-def _terms(n_variables: int, degree: int) -> dict[tuple[int, ...], int]:
+def _terms(n_variables: int, degree: int, highest_power: int = 0) -> dict[tuple[int, ...], int]:
     """Number the monomials, each given as the variables that it multiplies, by rising degree."""
     by_degree = (itertools.combinations_with_replacement(range(n_variables), p) for p in range(degree + 1))
-    return {term: row for row, term in enumerate(itertools.chain.from_iterable(by_degree))}
+    powers = (
+        (variable,) * p for p in range(degree + 1, highest_power + 1) for variable in range(n_variables)
+    )
+    return {term: row for row, term in enumerate(itertools.chain(*by_degree, powers))}
+
+
+def count_terms(n_variables: int, degree: int, highest_power: int = 0) -> int:
+    """Return how many monomials there are, without listing them."""
+    return math.comb(n_variables + degree, degree) + n_variables * max(highest_power - degree, 0)
 
 
 @cache
-def _derivatives(n_variables: int, degree: int) -> FloatArray:
+def _derivatives(n_variables: int, degree: int, highest_power: int) -> FloatArray:
     """Return, for each variable, the matrix that takes coefficients to those of the derivative."""
-    terms = _terms(n_variables, degree)
+    terms = _terms(n_variables, degree, highest_power)
     matrices = np.zeros((n_variables, len(terms), len(terms)))
     for term, row in terms.items():
         for place, variable in enumerate(term):
@@ -34,20 +43,25 @@ def _derivatives(n_variables: int, degree: int) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Monomials:
-    """The monomials of standardised variables up to a degree. Arrays have a column per point."""
+    """The monomials of standardised variables up to a degree, and single ones to a higher power.
+
+    Arrays have a column per point.
+    """
 
     centre: FloatArray
     scale: FloatArray
     degree: int
+    highest_power: int
 
     @classmethod
-    def of(cls, variables: FloatArray, degree: int) -> "Monomials":
+    def of(cls, variables: FloatArray, degree: int, highest_power: int = 0) -> "Monomials":
         scale = np.maximum(variables.std(axis=1, keepdims=True), 1e-12)
-        return cls(variables.mean(axis=1, keepdims=True), scale, degree)
+        return cls(variables.mean(axis=1, keepdims=True), scale, degree, highest_power)
 
     def __call__(self, variables: FloatArray, extra: Sequence[FloatArray] = ()) -> FloatArray:
         """Return a row for each monomial, followed by the `extra` rows."""
-        terms, standard = _terms(len(variables), self.degree), (variables - self.centre) / self.scale
+        terms = _terms(len(variables), self.degree, self.highest_power)
+        standard = (variables - self.centre) / self.scale
         features = np.empty((len(terms) + len(extra), variables.shape[1]))
         features[0] = 1
         for row, given in enumerate(extra, len(terms)):
@@ -58,7 +72,7 @@ class Monomials:
 
     def slopes(self, features: FloatArray, coefficients: FloatArray) -> FloatArray:
         """Return the polynomial's derivative in each variable."""
-        matrices = _derivatives(len(self.centre), self.degree)
+        matrices = _derivatives(len(self.centre), self.degree, self.highest_power)
         n_terms = matrices.shape[1]
         return np.asarray((matrices @ coefficients[:n_terms]) @ features[:n_terms] / self.scale)
 

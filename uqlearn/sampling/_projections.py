@@ -1,7 +1,7 @@
 """Choices of the few directions in which a proposal is fitted."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -212,9 +212,7 @@ class RidgeProjection:
                 .basis
             )
         span = planes.span()
-        slopes = planes.slopes @ span @ span.T
-        steps = (threshold - planes.intercepts) / np.maximum((slopes**2).sum(axis=1), 1e-30)
-        self.design_points = np.maximum(steps, 0)[:, np.newaxis] * slopes
+        self.design_points = replace(planes, slopes=planes.slopes @ span @ span.T).design_points(threshold)
         return span
 
 

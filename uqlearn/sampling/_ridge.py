@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqlearn._typing import FloatArray
-from uqlearn.sampling._polynomial import LeastSquares, Monomials
+from uqlearn.sampling._polynomial import LeastSquares, Monomials, count_terms
 
 # The polynomial's degree for each number of directions, lowered so that the terms stay under a hundred.
 _DEGREES = (4, 6, 5, 4, 3, 3, 2, 2, 2, 2, 2, 2, 2)
@@ -107,7 +107,7 @@ class RidgeRegression:
         """Fit the polynomial along fixed directions."""
         basis, k = np.linalg.qr(directions).Q, directions.shape[1]
         degree = degree or _DEGREES[k]
-        while degree > 1 and _POINTS_PER_TERM * math.comb(k + degree, k) > self.n:
+        while degree > 1 and _POINTS_PER_TERM * count_terms(k, degree) > self.n:
             degree -= 1
         variables = np.ascontiguousarray((self._U @ basis).T)
         monomials = Monomials.of(variables, degree)
