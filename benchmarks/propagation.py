@@ -1,26 +1,33 @@
-"""Errors and coverage of the estimators of means, quantiles and integrals."""
+"""Errors and coverage of the estimators of means, quantiles and integrals. Name a table to run all of it."""
 
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from sklearn.base import clone
 
 import uqlearn as uq
-from benchmarks import propagation_problems as problems
 from benchmarks.harness import Score, Trial, command_line, over_seeds, percent, report, score, selected
-from benchmarks.propagation_problems import Case, diagonal
+from benchmarks.propagation_problems import (
+    DENSITIES,
+    MEANS,
+    MULTILEVEL,
+    QUANTILES,
+    RARE_MEANS,
+    Case,
+    diagonal,
+)
 
 PAGE = "benchmarks/propagation.md"
 Moments = partial(uq.Moments, budget=2000)
 Random = partial(Moments, design="random")
 Adaptive = uq.AdaptiveImportanceSampling
-growth = partial(problems.exponential, 10, 0.5)
+growth, ishigami = MEANS["growth-10"], MEANS["Ishigami"]
 
-MEANS = {
+REDUCTIONS = {
     "growth-10, random": (growth, Random()),
     "growth-10, Latin hypercube": (growth, Moments(design="lhs")),
     "growth-10, Sobol (default)": (growth, Moments()),
@@ -30,52 +37,52 @@ MEANS = {
     "growth-10, strata auto": (growth, Random(stratify="auto")),
     "growth-10, control with its mean": (growth, Random(control=diagonal, control_mean=0)),
     "growth-10, control without it": (growth, Random(control=diagonal)),
-    "Ishigami, random": (problems.ishigami, Random()),
-    "Ishigami, Sobol (default)": (problems.ishigami, Moments()),
-    "Ishigami, chaos surrogate": (problems.ishigami, Random(budget=500, surrogate=uq.PolynomialChaos())),
-    "lognormal, Sobol (default)": (partial(problems.exponential, 2, 1.0), Moments()),
-    "step-5, Sobol (default)": (problems.step, Moments()),
-    "Euler scheme, 4 levels": (problems.euler_levels, uq.MultilevelMonteCarlo()),
-    "growth-10, 2 levels": (problems.two_fidelities, uq.MultilevelMonteCarlo()),
+    "Ishigami, chaos surrogate": (ishigami, Random(budget=500, surrogate=uq.PolynomialChaos())),
+    "Euler scheme, 4 levels": (MULTILEVEL["Euler scheme"], uq.MultilevelMonteCarlo()),
+    "growth-10, 2 levels": (MULTILEVEL["two fidelities"], uq.MultilevelMonteCarlo()),
 }
-SMALL_BANANA = partial(problems.banana, 2, 5.0)
-INTEGRALS = {
-    "Asian-100": (partial(problems.asian, 100), Adaptive()),
-    "Asian-100, mean projection": (partial(problems.asian, 100), Adaptive(projection="mean")),
-    "Asian-16, eigen projection": (partial(problems.asian, 16), Adaptive(projection="eigen")),
-    "exponential-30": (partial(problems.exponential, 30, 4.0), Adaptive()),
-    "two-sided loss-20": (problems.two_sided_loss, Adaptive()),
-    "banana-10": (partial(problems.banana, 10), Adaptive(budget=50_000)),
-    "regression evidence-10": (problems.regression_evidence, Adaptive(budget=20_000)),
-    "two modes-4": (problems.two_modes, Adaptive(budget=20_000)),
-    "Student-3": (problems.student, Adaptive()),
-    "banana-2": (SMALL_BANANA, Adaptive()),
+HARD_MEANS = {
+    **{name: (case, uq.Moments()) for name, case in MEANS.items()},
     **{
-        f"banana-2, {name}": (SMALL_BANANA, Adaptive(method=name))
+        f"multilevel: {name}": (MULTILEVEL[name], uq.MultilevelMonteCarlo())
+        for name in ("shifted threshold", "missing tail", "lognormal levels")
+    },
+}
+TAILS = {
+    **{name: (case, uq.Quantile()) for name, case in QUANTILES.items() if name != "30 normals, 1 − 1e-4"},
+    **{
+        f"{name}, peaks": (QUANTILES[name], uq.Quantile(method="peaks"))
+        for name in ("30 normals, 1 − 1e-4", "Pareto, 1 − 1e-4")
+    },
+}
+INTEGRALS = {
+    **{name: (case, Adaptive()) for name, case in RARE_MEANS.items()},
+    **{name: (MEANS[name], Adaptive()) for name in ("lognormal, σ = 2", "Pareto, index 1.5")},
+    "Asian-100, mean projection": (RARE_MEANS["Asian-100"], Adaptive(projection="mean")),
+    "Asian-16, eigen projection": (RARE_MEANS["Asian-16"], Adaptive(projection="eigen")),
+}
+CONSTANTS = {
+    **{name: (case, Adaptive()) for name, case in DENSITIES.items()},
+    "banana-10": (DENSITIES["banana-10"], Adaptive(budget=50_000)),
+    **{
+        f"banana-2, {name}": (DENSITIES["banana-2"], Adaptive(method=name))
         for name in ("amis", "pmc", "m-pmc", "dm-pmc")
     },
 }
-NORMALS = partial(problems.sum_of, stats.norm(), 30), stats.norm(0, np.sqrt(30))
-EXPONENTIALS = partial(problems.sum_of, stats.expon(), 5), stats.gamma(5)
-PARETO = partial(problems.sum_of, stats.pareto(4), 1), stats.pareto(4)
-QUANTILES = {
-    "30 normals, 1 − 1e-6, importance": (*NORMALS, uq.Quantile(1 - 1e-6)),
-    "5 exponentials, 1 − 1e-6, importance": (*EXPONENTIALS, uq.Quantile(1 - 1e-6)),
-    "30 normals, 0.95, empirical": (*NORMALS, uq.Quantile(0.95)),
-    "30 normals, 1 − 1e-4, peaks": (*NORMALS, uq.Quantile(1 - 1e-4, method="peaks")),
-    "Pareto, 1 − 1e-4, peaks": (*PARETO, uq.Quantile(1 - 1e-4, method="peaks")),
+RULES = {
+    name: (MEANS[name], [uq.Quadrature(), uq.TaylorMoments(order=2)])
+    for name in ("growth-10", "Ishigami", "lognormal, σ = 2", "oscillating-6", "step-1", "loss beyond 2.5")
 }
 
+Runs = list[tuple[Any, float]]
 
-def study(make_problem: Callable[[], Any], estimator: Any, seed: int) -> tuple[Any, float]:
-    problem, seeded = make_problem(), clone(estimator).set_params(random_state=seed)
-    start = time.perf_counter()
+
+def study(problem: Any, estimator: Any, seed: int) -> tuple[Any, float]:
+    seeded, start = clone(estimator).set_params(random_state=seed), time.perf_counter()
     return seeded.fit(problem).estimate(), time.perf_counter() - start
 
 
-def score_of(
-    runs: list[tuple[Any, float]], truth: float, name: str = "value", truth_error: float = 0
-) -> Score:
+def score_of(runs: Runs, truth: float, name: str = "value", truth_error: float = 0) -> Score:
     """Score one of the statistics that the results carry, with its own interval."""
     interval = "interval" if name == "value" else f"{name}_interval"
     trials = [
@@ -85,9 +92,10 @@ def score_of(
     return score(trials, truth, truth_error)
 
 
-def columns(name: str, scored: Score) -> dict[str, str]:
-    return {
-        "Case": name,
+def measure(case: Case, estimator: Any, options: Any) -> tuple[Runs, Score, dict[str, str]]:
+    runs = over_seeds(partial(study, case.problem, estimator), options)
+    scored = score_of(runs, case.truth, truth_error=case.truth_error)
+    columns = {
         "Calls": f"{scored.n_calls:,.0f}",
         "RMSE %": f"{100 * scored.rmse:.2g}",
         "Half-width / RMSE": f"{scored.half_width / scored.rmse:.1f}",
@@ -96,44 +104,62 @@ def columns(name: str, scored: Score) -> dict[str, str]:
         "Silently wrong %": percent(scored.silently_wrong),
         "ms": f"{1000 * scored.seconds:.0f}",
     }
+    return runs, scored, columns
 
 
-def mean_row(name: str, make_case: Callable[[], Case], estimator: Any, options: Any) -> dict[str, str]:
-    case = make_case()
-    runs = over_seeds(partial(study, lambda: case.problem, estimator), options)
-    scored = score_of(runs, case.truth, truth_error=case.truth_error)
-    row = columns(name, scored)
-    if name in MEANS:
-        row["Gain"] = f"{case.variance / scored.n_calls / (scored.rmse * case.truth) ** 2:.3g}"
-        has_variance = isinstance(runs[0][0], uq.MomentsEstimate)
-        row["Variance covered %"] = percent(
-            score_of(runs, case.variance, "variance").coverage if has_variance else np.nan
+def plain_row(case: Case, estimator: Any, options: Any) -> dict[str, str]:
+    return measure(case, estimator, options)[2]
+
+
+def reduction_row(case: Case, estimator: Any, options: Any) -> dict[str, str]:
+    runs, scored, columns = measure(case, estimator, options)
+    has_variance = isinstance(runs[0][0], uq.MomentsEstimate)
+    covered = score_of(runs, case.variance, "variance").coverage if has_variance else np.nan
+    gain = case.variance / scored.n_calls / (scored.rmse * case.truth) ** 2
+    return {"Gain": f"{gain:,.{int(gain < 100)}f}", **columns, "Variance covered %": percent(covered)}
+
+
+def quantile_row(case: Case, estimator: Any, options: Any) -> dict[str, str]:
+    runs, _, columns = measure(case, clone(estimator).set_params(level=case.level), options)
+    covered = (
+        np.nan if np.isnan(case.shortfall) else score_of(runs, case.shortfall, "expected_shortfall").coverage
+    )
+    return {**columns, "Shortfall covered %": percent(covered)}
+
+
+def rule_row(case: Case, estimators: list[Any], options: Any) -> dict[str, str]:
+    columns = {}
+    for estimator in estimators:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", uq.ReliabilityWarning)
+            result = estimator.fit(case.problem).estimate()
+        errors = np.abs([result.value - case.truth, result.diagnostics["error_estimate"]]) / case.truth
+        columns[f"{result.method}: calls"] = f"{result.n_calls:,}"
+        columns[f"{result.method}: error (stated)"] = "{:.0e} ({:.0e}){}".format(
+            *errors, "" if result.reliable else ", flagged"
         )
-    return row
+    return columns
 
 
-def quantile_row(name: str, make_problem: Any, law: Any, estimator: Any, options: Any) -> dict[str, str]:
-    problem = make_problem()
-    runs = over_seeds(partial(study, lambda: problem, estimator), options)
-    beyond = score_of(runs, problems.shortfall(law, estimator.level), "expected_shortfall")
-    row = columns(name, score_of(runs, law.ppf(estimator.level)))
-    return {
-        **row,
-        "Shortfall RMSE %": f"{100 * beyond.rmse:.2g}",
-        "Shortfall covered %": percent(beyond.coverage),
-    }
+# Each table's cases, the function that makes a row, and its seeds unless --seeds is given.
+TABLES: dict[str, tuple[dict[str, Any], Callable[..., dict[str, str]], int]] = {
+    "reductions": (REDUCTIONS, reduction_row, 100),
+    "means": (HARD_MEANS, plain_row, 200),
+    "rules": (RULES, rule_row, 1),
+    "quantiles": (TAILS, quantile_row, 100),
+    "integrals": (INTEGRALS, plain_row, 50),
+    "constants": (CONSTANTS, plain_row, 50),
+}
 
 
 def main() -> None:
-    options = command_line(__doc__, seeds=100).parse_args()
-    tables = (
-        ("means", MEANS, mean_row),
-        ("quantiles", QUANTILES, quantile_row),
-        ("integrals", INTEGRALS, mean_row),
-    )
-    for table, cases, make_row in tables:
+    options = command_line(__doc__, seeds=0).parse_args()
+    asked = options.seeds
+    for table, (cases, make_row, seeds) in TABLES.items():
+        options.seeds = asked or seeds
         for name in cases if table in options.only else selected(cases, options):
-            report(PAGE, table, make_row(name, *cases[name], options), options)
+            make_case, estimator = cases[name]
+            report(PAGE, table, {"Case": name, **make_row(make_case(), estimator, options)}, options)
 
 
 if __name__ == "__main__":

@@ -166,7 +166,9 @@ def funnel(dim: int = 4) -> Case:
 
 def simplex(dim: int = 4) -> Case:
     """A flat density that is zero on most of the starting law's support."""
-    density = uq.UnnormalizedDensity(lambda X: np.where(X.sum(axis=1) < 1, 0, -np.inf), [stats.uniform()] * dim)
+    density = uq.UnnormalizedDensity(
+        lambda X: np.where(X.sum(axis=1) < 1, 0, -np.inf), [stats.uniform()] * dim
+    )
     return Case(density, 1 / special.factorial(dim))
 
 
@@ -201,7 +203,9 @@ def shifted_threshold(shift: float) -> Case:
 def missing_tail(level: float = 2.0) -> Case:
     """The cheap model is exact but for a loss in the tail."""
     models = [lambda X: 1 + diagonal(X), lambda X: 1 + diagonal(X) + 5 * np.maximum(diagonal(X) - level, 0)]
-    return Case(uq.MultilevelProblem(models, uq.Inputs.standard_normal(3), [1, 100]), 1 + 5 * normal_excess(level))
+    return Case(
+        uq.MultilevelProblem(models, uq.Inputs.standard_normal(3), [1, 100]), 1 + 5 * normal_excess(level)
+    )
 
 
 def lognormal_levels() -> Case:

@@ -73,7 +73,7 @@ def test_a_fitted_regressor_controls_without_a_pilot_and_its_bias_does_not_matte
     [
         (lambda X: X[:, 0], stats.pareto(1.2), "no variance"),
         (lambda X: X[:, 0], stats.cauchy(), "no variance"),
-        (lambda X: X[:, 0] > 3.3, stats.norm(), "A few of"),
+        (lambda X: X[:, 0] == X.max(), stats.norm(), "A few of"),
         (lambda X: X[:, 0] > 9, stats.norm(), "same value"),
     ],
 )
@@ -82,9 +82,16 @@ def test_a_sample_that_cannot_carry_an_interval_is_flagged(func, law, message):
         uq.Moments(random_state=0).fit(uq.Problem(func, [law])).estimate()
 
 
-@pytest.mark.parametrize("func", [np.exp, lambda X: X + 50 * (X > 2.3), np.floor])
+@pytest.mark.parametrize(
+    "func", [np.exp, lambda X: X + 50 * (X > 2.3), lambda X: 5 + X + 200 * (X > 3), np.floor]
+)
 def test_skew_a_second_mode_and_steps_are_not_mistaken_for_heavy_tails(func):
     assert quietly(uq.Moments(random_state=0), normal_problem(func, 1)).reliable
+
+
+def test_intervals_allow_for_the_unseen_part_of_a_heavy_tail():
+    results = over_seeds(uq.Moments(budget=2000), normal_problem(lambda X: np.exp(2 * X[:, 0]), 1), 100)
+    assert coverage([result.interval for result in results], np.exp(2)) >= 0.86
 
 
 def test_replicates_that_agree_by_chance_still_give_an_interval():

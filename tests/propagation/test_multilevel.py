@@ -66,9 +66,16 @@ def test_several_outputs():
     assert result.reliable
 
 
-def test_levels_that_never_differed_are_flagged():
-    models = [lambda X: X[:, 0] > 0, lambda X: (X[:, 0] > 0) + 1e4 * (X[:, 1] > 5)]
-    with pytest.warns(uq.ReliabilityWarning, match="At level 1"):
+def test_intervals_allow_for_models_that_seldom_disagree():
+    models = [lambda X: X[:, 0] > 0.02, lambda X: X[:, 0] > 0]
+    problem = uq.MultilevelProblem(models, INPUTS, [1, 1000])
+    results = over_seeds(uq.MultilevelMonteCarlo(budget=200), problem, 30)
+    assert coverage([result.interval for result in results], 0.5) >= 0.8
+
+
+def test_a_mean_that_a_few_runs_decide_is_flagged():
+    models = [lambda X: X[:, 0] > 5, lambda X: X[:, 0] > 4.9]
+    with pytest.warns(uq.ReliabilityWarning, match="At level"):
         uq.MultilevelMonteCarlo(random_state=0).fit(uq.MultilevelProblem(models, INPUTS, [1, 50])).estimate()
 
 

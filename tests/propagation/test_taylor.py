@@ -67,3 +67,8 @@ def test_no_room_for_the_check_is_flagged():
 def test_an_input_without_the_moments_is_refused(order, law):
     with pytest.raises(ValueError, match="'x1' has too heavy a tail"):
         uq.TaylorMoments(order=order).fit(uq.Problem(np.negative, [law]))
+
+
+def test_a_model_that_is_flat_near_the_means_is_flagged():
+    with pytest.warns(uq.ReliabilityWarning, match="same output"):
+        uq.TaylorMoments().fit(normal_problem(lambda X: np.maximum(X[:, 0] - 3, 0))).estimate()

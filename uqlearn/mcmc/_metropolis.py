@@ -129,7 +129,7 @@ def _tune(walkers: _Walkers, warmup: int) -> FloatArray:
         if window < len(lengths) and length > 1:
             factor = _refit(factor, np.concatenate([previous, visited]))
         previous = visited
-    return factor
+    return np.asarray(factor)
 
 
 def _coordinate_steps(walkers: _Walkers, n_steps: int) -> FloatArray:

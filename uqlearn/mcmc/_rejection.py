@@ -61,8 +61,8 @@ def rejection(
     while n_kept < n:
         if n_tried == budget:
             raise ValueError(
-                f"Only {n_kept} of {n} draws were accepted within budget={budget}. Raise it, lower log_bound, "
-                "or choose a proposal closer to the density."
+                f"Only {n_kept} of {n} draws were accepted within budget={budget}. Raise it, lower "
+                "log_bound, or choose a proposal closer to the density."
             )
         needed = (n - n_kept) * (n_tried + 1) // (n_kept + 1)
         X, log_proposal = _candidates(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from uqlearn._checks import as_generator, check_count
 from uqlearn._threads import single_threaded
 from uqlearn._typing import FloatArray, RandomStateLike
 from uqlearn.core import Problem
+from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._estimator import Estimator, warn_unreliable
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.core._intervals import critical_value
-from uqlearn.propagation._base import outputs_at, outputs_at_standard, require_budget
+from uqlearn.propagation._base import outputs_at, outputs_at_standard, require_budget, untrained
 from uqlearn.propagation._control import Average
 from uqlearn.propagation._density import DensityEvaluator, UnnormalizedDensity
 from uqlearn.propagation._families import choose_family
@@ -34,16 +36,18 @@ from uqlearn.propagation._weighted_sum import WeightedSum
 from uqlearn.rare._base import FailureReservoir
 from uqlearn.sampling._auto import first_proposal
 from uqlearn.sampling._loop import Level, adapt
-from uqlearn.sampling._weights import WeightedSample
+from uqlearn.sampling._weights import WeightedSample, log_sum_exp
 
 # A density's tails are found a little further at each level, so it learns for longer than a mean.
-_SETTLED_DENSITY_LEVELS = 8
+_DENSITY_LEVELS, _DENSITY_LEVELS_TO_TARGET = 8, 4
 # A density keeps this many times more effective points at each level, so as not to lose a small mode.
-_DENSITY_CAUTION = 2.5
+_DENSITY_CAUTION = 1.3
 # The groups into which AMIS deals its recycled points, and the fewest groups that give a running interval.
 _RECYCLED_GROUPS, _FIRST_RECORD = 32, 8
 # Beyond this logarithm a constant is not a floating-point number.
 _LARGEST_LOG = 700
+# Learning drifts to such normal scores, with this share of the weight, when the integral does not converge.
+_REMOTE_SCORE, _REMOTE_SHARE = 20, 0.01
 _REMEDY = "Raise the budget, keep the default method and family, or start from inputs nearer the target."
 
 
@@ -177,7 +181,9 @@ class AdaptiveImportanceSampling(Estimator):
         recycle = self.method == "amis" or fit_final is not None
         # Recycled points give their own error, which needs them independent.
         quasi = self.method != "amis"
-        unsettled = _SETTLED_DENSITY_LEVELS if self._for_density else SETTLED_LEVELS
+        unsettled = SETTLED_LEVELS
+        if self._for_density:
+            unsettled = _DENSITY_LEVELS if self.target_relative_error is None else _DENSITY_LEVELS_TO_TARGET
         for level in adapt(
             self._evaluate,
             self._integrand,
@@ -193,10 +199,10 @@ class AdaptiveImportanceSampling(Estimator):
             if not unsettled:
                 break
         with single_threaded():
-            self.proposal_ = (fit_final or family.fit)(
-                self._integrand.aim_within(level.drawn, 1.0).sample, self._rng
-            )
+            self.proposal_ = (fit_final or family.fit)(level.aim.sample, self._rng)
         self._sum, self._kept = WeightedSum(), FailureReservoir(dim, self._rng)
+        # The logarithms of the weighted sums of the integrand's size and of its square.
+        self._log_sums = np.full(2, -np.inf)
         self._resampler = as_generator(self._rng)
         if self.method == "amis":
             self._recycle(level.drawn)
@@ -217,7 +223,9 @@ class AdaptiveImportanceSampling(Estimator):
 
     def _count(self, batch: Batch, values: FloatArray) -> None:
         self._sum.add(batch, self._integrand.terms(values, batch.log_ratios))
-        self._kept.add(batch.U, batch.log_ratios + self._integrand.log_size(values))
+        log_terms = batch.log_ratios + np.outer([1, 2], self._integrand.log_size(values))
+        self._kept.add(batch.U, log_terms[0])
+        self._log_sums = np.logaddexp(self._log_sums, log_sum_exp(log_terms.T))
 
     def _estimate(self) -> Estimate:
         evaluator = self._evaluator
@@ -272,6 +280,18 @@ class AdaptiveImportanceSampling(Estimator):
                     f"The constant is exp({log_value:.6g}), beyond floating point: read "
                     "diagnostics['log_value'], or subtract that from log_density."
                 )
+        elif self.weights_ @ (np.abs(self._kept.U).max(axis=1) > _REMOTE_SCORE) > _REMOTE_SHARE:
+            warnings.append(
+                f"The mean comes from inputs over {_REMOTE_SCORE} standard deviations out, so it is probably "
+                "infinite. Truncate the inputs, or ask for a Quantile."
+            )
         return self._report(
             value=value, std_error=std_error, interval=interval, warnings=warnings, diagnostics=diagnostics
         )
+
+    def _add_surrogate_error(self, result: Estimate, approximation: Approximation) -> Estimate:
+        """An error measured on ordinary runs says nothing of a mean that far rarer ones decide."""
+        first, second = self._log_sums
+        share = math.exp(2 * first - second) / self._sum.n_points if first > -np.inf else 1.0
+        widened = super()._add_surrogate_error(result, approximation)
+        return replace(widened, warnings=(*widened.warnings, *untrained(approximation, share)))

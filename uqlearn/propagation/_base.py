@@ -18,6 +18,8 @@ _BATCH_VALUES = 2**19
 _MIN_BATCH = 256
 # A covariance between more outputs than this would take over 32 MB.
 MAX_COVARIANCE_OUTPUTS = 2000
+# A surrogate's error says something of a region only if about this many of its runs fell there.
+_MIN_TRAINING_RUNS = 5
 
 
 def largest_batch(dim: int) -> int:
@@ -46,6 +48,16 @@ def require_budget(evaluator: Evaluator, needed: float, purpose: str, remedy: st
         raise ValueError(
             f"budget={evaluator.budget} is too small: {purpose} takes {math.ceil(needed):,} calls. {remedy}"
         )
+
+
+def untrained(approximation: Approximation, probability: float) -> list[str]:
+    """Return a warning if a surrogate had too few runs to know a region of this probability."""
+    if approximation.n_calls * probability >= _MIN_TRAINING_RUNS:
+        return []
+    return [
+        f"The surrogate's {approximation.n_calls} runs say little of the region that decides this result, "
+        f"whose probability is about {probability:.2g}. Confirm it on the true model."
+    ]
 
 
 def weighted_covariance(deviations: FloatArray, weights: FloatArray | float) -> FloatArray | None:

@@ -9,9 +9,11 @@ import numpy as np
 from uqlearn._typing import FloatArray
 from uqlearn.core import Problem
 from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._intervals import critical_value
 from uqlearn.inputs import Inputs
 from uqlearn.propagation._base import outputs_at_standard
 from uqlearn.propagation._replicates import MIN_REPLICATES, Plan, Replicates, ReplicateSums
+from uqlearn.propagation._results import as_shown
 
 # Cheap calls per model call to find a control's own moments, whose error caps what the control can gain.
 _CHEAP_CALLS = 32
@@ -27,12 +29,19 @@ class Average:
 
     value: FloatArray
     std_error: FloatArray
-    dof: int
+    dof: float
 
     @classmethod
     def of(cls, replicates: FloatArray) -> "Average":
         count = len(replicates)
         return cls(replicates.mean(axis=0), replicates.std(axis=0, ddof=1) / np.sqrt(count), count - 1)
+
+    def interval(self, confidence: float, allowance: Any = (0.0, 0.0)) -> tuple[Any, Any]:
+        """Return Student's interval, with further standard errors below and above the value."""
+        down, up = critical_value(confidence, self.dof) * np.hypot(
+            self.std_error, np.reshape(allowance, (2, -1))
+        )
+        return as_shown(self.value - down), as_shown(self.value + up)
 
 
 class Control:
@@ -43,9 +52,8 @@ class Control:
         self._beside, self._alone = ReplicateSums(count), ReplicateSums(MIN_REPLICATES)
         self._mean = None if mean is None else np.ravel(mean).astype(float)
         self._points = Replicates(Plan("sobol", inputs.standard_dim), MIN_REPLICATES, rng)
-        self.size = outputs_at_standard(self.evaluator, rng.standard_normal((1, inputs.standard_dim))).shape[
-            1
-        ]
+        probe = rng.standard_normal((1, inputs.standard_dim))
+        self.size = outputs_at_standard(self.evaluator, probe).shape[1]
         if self._mean is not None and len(self._mean) != self.size:
             raise ValueError(f"control_mean has {len(self._mean)} values and control returns {self.size}.")
         self._max_shared = count // _REPLICATES_PER_CONTROL

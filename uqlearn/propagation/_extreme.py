@@ -99,9 +99,10 @@ class ExtremeSampler:
         if concerns:
             high = high if high < values.max() else math.inf
         shortfall, reach = quantile + excess.value, critical * excess.std_error
+        unbounded = excess.value and excess.concern() is not None
         return Tail(
             (quantile, low, high),
-            (shortfall, shortfall - reach, shortfall + reach),
+            (shortfall, shortfall - reach, math.inf if unbounded else shortfall + reach),
             tuple(concerns),
             diagnostics,
         )

@@ -7,11 +7,12 @@ import numpy as np
 
 from uqlearn._checks import check_choice
 from uqlearn._typing import FloatArray
+from uqlearn.propagation._climbers import CLIMBING_SHARE, Climbers, heights_of
 from uqlearn.propagation._integrands import straightened
-from uqlearn.propagation._posterior_family import WhitenedMixture
+from uqlearn.propagation._posterior_family import WhitenedMixture, widening
 from uqlearn.sampling._auto import DefendedMixture
 from uqlearn.sampling._families import Projected
-from uqlearn.sampling._gaussian import GaussianMixtureProposal, ScaledProposal, standard_logpdf
+from uqlearn.sampling._gaussian import GaussianMixtureProposal, MixedProposal, ScaledProposal, standard_logpdf
 from uqlearn.sampling._protocols import Family, Projection, Proposal
 from uqlearn.sampling._recipes import choose_recipe
 from uqlearn.sampling._weights import WeightedSample
@@ -22,6 +23,10 @@ _METHODS = {"cross-entropy": "auto", "amis": "gaussian", "m-pmc": "mixture", "pm
 _POPULATION = 128
 # A lone kernel's width over the target's; below about 1.2, its weights have no variance.
 _LONE_WIDTH = 1.5
+# The share of wider normal laws in a named family: more finds tails sooner, and wastes points elsewhere.
+_DEFENCE = 0.3
+# Beyond this many dimensions, a level has too few points for the covariance of those laws.
+_MAX_DEFENDED_DIM = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,48 @@ class Population:
 
 
 @dataclass(frozen=True)
+class _Defended:
+    """A family mixed with wider normal laws, without which the tails of the target go unseen."""
+
+    family: Family
+
+    def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
+        dim, fitted = sample.U.shape[1], self.family.fit(sample, rng)
+        if dim > _MAX_DEFENDED_DIM:
+            return fitted
+        covariance = _covariance(sample)
+        covariances = [np.sqrt(widening(dim)) * covariance, widening(dim) * covariance, np.eye(dim)]
+        wide = GaussianMixtureProposal([sample.mean()] * 3, covariances, [2, 2, 1])
+        return MixedProposal((fitted, wide), np.array([1 - _DEFENCE, _DEFENCE]))
+
+
+class _Scouted:
+    """A family mixed with the laws of `Climbers`, without which it settles on one mode of a density."""
+
+    def __init__(self, family: Family, dim: int, recycled: bool) -> None:
+        self._family, self._recycled, self._climbers = family, recycled, Climbers()
+        self._U: FloatArray = np.empty((0, dim))
+        self._heights: FloatArray = np.empty(0)
+
+    def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
+        new = slice(len(self._U) if self._recycled else 0, None)
+        self._U = np.concatenate([self._U, sample.U[new]])
+        self._heights = np.append(self._heights, heights_of(sample)[new])
+        found = sample.mean()[np.newaxis], _covariance(sample)[np.newaxis]
+        fitted, laws = self._family.fit(sample, rng), self._climbers.advance(self._U, self._heights, *found)
+        if not laws:
+            return fitted
+        scouts = GaussianMixtureProposal([mean for mean, _ in laws], [covariance for _, covariance in laws])
+        shares = np.array([1, CLIMBING_SHARE * len(laws)])
+        return MixedProposal((fitted, scouts), shares / shares.sum())
+
+
+def _covariance(sample: WeightedSample) -> FloatArray:
+    """Return the sample's covariance, with a little of the unit one so that few points cannot collapse it."""
+    return np.asarray(sample.covariance() + sample.effective_size**-4.0 * np.eye(sample.U.shape[1]))
+
+
+@dataclass(frozen=True)
 class _Straightened:
     """A projection that sees the integrand on the scale where it is simplest."""
 
@@ -88,4 +135,9 @@ def choose_family(
         return WhitenedMixture(dim) if for_density else DefendedMixture(chosen)
     inner = recipe.family.family if isinstance(recipe.family, Projected) else recipe.family
     inner = inner if usual else Population(as_mixture=method == "dm-pmc")
-    return inner if chosen is None else Projected(inner, chosen)
+    # A lone kernel's density depends on the row, so it cannot be part of a mixture.
+    mixable = method != "pmc"
+    inner = _Defended(inner) if mixable else inner
+    inner = inner if chosen is None else Projected(inner, chosen)
+    scouted = mixable and for_density and dim <= _MAX_DEFENDED_DIM
+    return _Scouted(inner, dim, recycled=method == "amis") if scouted else inner

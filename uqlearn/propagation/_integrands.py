@@ -12,8 +12,6 @@ from uqlearn.sampling._weights import WeightedSample, effective_sample_size, log
 
 # The powers of the integrand that are tried, from 1 down; they crowd at both ends, where a step changes most.
 _POWERS = np.append(1, special.expit(np.linspace(7, -29, 121)))
-# A power that grows faster than this from one level to the next is a leap.
-_STEADY_GROWTH = 2.0
 
 
 class Integrand(ABC):
@@ -41,25 +39,19 @@ class Integrand(ABC):
         """Set the units from a level, and return the (n,) logarithms of what is left to integrate."""
 
     def aim(self, drawn: WeightedSample) -> Aim:
-        return self.aim_within(drawn, 1.0)
-
-    def aim_within(self, drawn: WeightedSample, largest_power: float) -> Aim:
         log_sizes = self._calibrate(drawn)
         counted = log_sizes > -np.inf
         if not counted.any():
             # Equal values below zero tell a family to search more widely.
             return Aim(replace(drawn, values=np.full(len(counted), -1.0)), False, {"power": 0.0})
         size = min(self._kept_size, counted.sum() / 2)
-        for power in _POWERS[largest_power >= _POWERS]:
+        for power in _POWERS:
             log_weights = drawn.log_weights + power * log_sizes
             if (worth := effective_sample_size(log_weights)) >= size:
                 break
         else:
             # The proposal itself is what makes the weights uneven, so they are softened whole.
-            power, log_weights = (
-                largest_power,
-                tempered(drawn.log_weights + largest_power * log_sizes, int(size)),
-            )
+            power, log_weights = 1.0, tempered(drawn.log_weights + log_sizes, int(size))
         reached = power == 1 and worth >= self._kept_size
         return Aim(WeightedSample(drawn.U, log_weights, log_sizes), bool(reached), {"power": float(power)})
 
@@ -84,18 +76,6 @@ class Outputs(Integrand):
 
 class Density(Integrand):
     """The constant of a density, whose values are logarithms of its ratio to the starting law."""
-
-    _steady_power = 1.0
-    _leapt = False
-
-    def aim(self, drawn: WeightedSample) -> Aim:
-        """After a leap in power, go back for a steady step: a leap onto one mode may pass over another."""
-        steady = min(_STEADY_GROWTH * self._steady_power, 1.0)
-        aim = self.aim_within(drawn, steady if self._leapt else 1.0)
-        self._leapt = aim.record["power"] > steady
-        if not self._leapt:
-            self._steady_power = aim.record["power"] or 1.0
-        return aim
 
     def terms(self, values: FloatArray, log_ratios: FloatArray) -> FloatArray:
         # A term this large means that learning missed the mode; it must be flagged, not overflow.

@@ -14,7 +14,7 @@ from uqlearn.inputs._designs import normal_design
 from uqlearn.propagation._base import MomentsEstimator, outputs_at_standard, require_budget
 from uqlearn.propagation._control import Average, Control
 from uqlearn.propagation._replicates import MIN_REPLICATES, Correlation, Plan, Replicates, ReplicateSums
-from uqlearn.propagation._results import MomentsEstimate, around, as_shown
+from uqlearn.propagation._results import MomentsEstimate, as_shown
 from uqlearn.surrogates._compose import supply_inputs
 
 # The share of the budget that trains a surrogate or finds a direction; those runs do not enter the mean.
@@ -76,6 +76,8 @@ class Moments(MomentsEstimator):
     >>> round(result.mean, 2), round(result.variance, 2)
     (1.72, 0.24)
     """
+
+    _given: Any = None
 
     def __init__(
         self,
@@ -192,11 +194,14 @@ class Moments(MomentsEstimator):
         mean, count = self._mean(used), self._replicates.count
         n_calls = self._evaluator.n_calls - self._sums.tally.n // count * (count - used)
         self.history_.append(
-            {"n_calls": n_calls, "value": as_shown(mean.value), "interval": self._interval(mean)}
+            {"n_calls": n_calls, "value": as_shown(mean.value), "interval": self._interval(mean, used)}
         )
 
-    def _interval(self, average: Average) -> tuple[Any, Any]:
-        return around(average.value, critical_value(self.confidence, average.dof) * average.std_error)
+    def _interval(self, mean: Average, used: int) -> tuple[Any, Any]:
+        # A control takes out the extreme values along with the rest of the error.
+        plain = np.maximum(Average.of(self._sums.means[0, :used]).std_error, mean.std_error)
+        left = mean.std_error / np.where(plain > 0, plain, 1)
+        return mean.interval(self.confidence, left * self._sums.tally.allowance(plain))
 
     def _average(self, replicates: FloatArray, power: int) -> Average:
         average = (
@@ -234,7 +239,7 @@ class Moments(MomentsEstimator):
             MomentsEstimate,
             value=as_shown(mean.value),
             std_error=as_shown(mean.std_error),
-            interval=self._interval(mean),
+            interval=self._interval(mean, self._replicates.count),
             variance=as_shown(variance),
             variance_interval=(as_shown(variance / factor), as_shown(high)),
             covariance=self._correlation.covariance(tally, variance),

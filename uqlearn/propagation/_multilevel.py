@@ -9,11 +9,11 @@ from uqlearn._checks import check_count
 from uqlearn._typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._estimator import Estimator
-from uqlearn.core._intervals import critical_value
 from uqlearn.propagation._base import largest_batch, require_budget
+from uqlearn.propagation._control import Average
 from uqlearn.propagation._multilevel_problem import Ledger, MultilevelProblem
-from uqlearn.propagation._results import around, as_shown
-from uqlearn.propagation._tally import Tally
+from uqlearn.propagation._results import as_shown
+from uqlearn.propagation._tally import ROUGH, Tally
 
 # The pilot's share of the budget: more finds the allocation better, and leaves less to allocate.
 _PILOT_SHARE = 0.2
@@ -24,6 +24,10 @@ _EVEN_SHARE = 0.1
 _MATERIAL_SHARE = 0.1
 # The standard errors by which a fitted weight must differ from 1 to be used.
 _SIGNIFICANT = 2
+# Relative to the output's range, a difference between two models below this is rounding.
+_ROUNDING = 1e-9
+# As a standard error: after n runs without a disagreement, its chance is below about twice this over n.
+_UNSEEN_RUNS = 1.5
 
 
 @dataclass(eq=False)
@@ -33,12 +37,31 @@ class _Correction:
     level: int
     coupling: FloatArray
     price: float
+    #: The range of the finer model's output in the pilot.
+    output_span: FloatArray
     weight: FloatArray | float = 1.0
     tally: Tally = field(default_factory=Tally)
 
     @property
     def variance(self) -> FloatArray:
         return self.weight**2 * self.tally.variance
+
+    @property
+    def unseen_step(self) -> FloatArray:
+        """How far two models that have always agreed may differ in a run to come; 0 once they have not."""
+        agreed = self.tally.span <= _ROUNDING * self.output_span
+        return np.asarray(np.abs(self.weight) * agreed * self.output_span)
+
+    @property
+    def cautious_variance(self) -> FloatArray:
+        """The variance after one more extreme run, so that a level that was calm by luck is not starved."""
+        return self.variance + ((self.weight * self.tally.span) ** 2 + self.unseen_step**2) / self.tally.n
+
+    def allowance(self) -> FloatArray:
+        """Return (2, m) standard errors to add below and above the mean."""
+        sides = self.tally.allowance(np.sqrt(self.tally.variance / self.tally.n))
+        sides = np.abs(self.weight) * np.where(np.less(self.weight, 0), sides[::-1], sides)
+        return np.asarray(np.hypot(sides, _UNSEEN_RUNS * self.unseen_step / self.tally.n))
 
 
 class MultilevelMonteCarlo(Estimator):
@@ -122,7 +145,7 @@ class MultilevelMonteCarlo(Estimator):
             for lower in self._corrections:
                 lower.weight = lower.weight * coupling
             price = self._pair_prices[level] if coupling.any() else ledger.prices[level]
-            self._corrections.append(_Correction(level, coupling, price))
+            self._corrections.append(_Correction(level, coupling, price, np.ptp(fine, axis=0)))
             self._corrections[-1].tally.add(fine - coupling * coarse)
         self._output_variance = fine.var(axis=0, ddof=1)
 
@@ -167,7 +190,7 @@ class MultilevelMonteCarlo(Estimator):
         batch = largest_batch(self._evaluator.dim)
         for start in range(0, size, batch):
             fine, coarse = self._run(
-                correction.level, min(batch, size - start), coupled=correction.coupling.any()
+                correction.level, min(batch, size - start), coupled=bool(correction.coupling.any())
             )
             correction.tally.add(fine - correction.coupling * coarse)
 
@@ -175,7 +198,7 @@ class MultilevelMonteCarlo(Estimator):
         """Return the runs to add, so that each level's cost tends to follow √(variance × price)."""
         units = np.where(self._output_variance > 0, self._output_variance, 1)
         prices, counts, variances = np.array(
-            [(term.price, term.tally.n, np.sum(term.variance / units)) for term in self._corrections]
+            [(term.price, term.tally.n, np.sum(term.cautious_variance / units)) for term in self._corrections]
         ).T
         shares = np.sqrt(variances * prices) + np.finfo(float).tiny
         shares = (1 - _EVEN_SHARE) * shares / shares.sum() + _EVEN_SHARE / len(shares)
@@ -194,17 +217,19 @@ class MultilevelMonteCarlo(Estimator):
         # Welch and Satterthwaite's degrees of freedom, since the dearest level may have few runs.
         shares = np.where(total > 0, parts, 1) / np.where(total > 0, total, len(parts))
         dof = 1 / np.max([1 / (term.tally.n - 1) for term in self._corrections] @ shares**2)
-        half_width = critical_value(self.confidence, dof) * np.sqrt(total)
-        return as_shown(value), as_shown(np.sqrt(total)), around(value, half_width)
+        allowance = np.linalg.norm([term.allowance() for term in self._corrections], axis=0)
+        interval = Average(np.asarray(value), np.sqrt(total), dof).interval(self.confidence, allowance)
+        return as_shown(value), as_shown(np.sqrt(total)), interval
 
     def _concerns(self) -> list[str]:
-        parts = self._error_variances()
+        value, std_error, _ = self._summary()
+        judged = self._error_variances() >= _MATERIAL_SHARE * std_error**2
+        # The difference of two good models always looks heavy-tailed, and the interval allows for that.
+        judged[1:] &= std_error > ROUGH * np.abs(value)
         return [
             f"At level {term.level}: {concern}"
-            for term, material in zip(
-                self._corrections, parts >= _MATERIAL_SHARE * parts.sum(axis=0), strict=True
-            )
-            for concern in term.tally.concerns("Raise the budget.", among=material)
+            for term, among in zip(self._corrections, judged, strict=True)
+            for concern in term.tally.concerns("Raise the budget.", among)
         ]
 
 

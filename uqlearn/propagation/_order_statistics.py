@@ -9,12 +9,10 @@ from scipy import special, stats
 from uqlearn._checks import check_count, check_fraction
 from uqlearn._typing import FloatArray
 from uqlearn.core._intervals import critical_value
-from uqlearn.propagation._tally import Tally
+from uqlearn.propagation._tally import NO_VARIANCE, Tally
 
 # With fewer runs beyond the quantile than this, their mean has no useful interval.
 _MIN_BEYOND = 10
-# A tail of this generalised Pareto shape has no variance, so the mean of its values has no upper bound.
-_NO_VARIANCE = 0.5
 
 
 @dataclass(frozen=True)
@@ -115,5 +113,5 @@ def _shortfall(ascending: FloatArray, tail: float, confidence: float) -> tuple[f
     factor = math.exp(critical_value(confidence, n * tail - 1) * relative_error)
     tally = Tally()
     tally.add(np.maximum(ascending, ascending[n // 2])[:, np.newaxis])
-    high = math.inf if tally.tail_shape[0] >= _NO_VARIANCE else quantile + excess * factor
+    high = math.inf if tally.tail_shape[0] >= NO_VARIANCE else quantile + excess * factor
     return quantile + excess, quantile + excess / factor, high

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from uqlearn._typing import FloatArray
+from uqlearn.propagation._climbers import CLIMBING_SHARE, Climbers, distant_peak, heights_of
 from uqlearn.sampling._em import Components, fit_components
 from uqlearn.sampling._gaussian import GaussianMixtureProposal, standard_logpdf
 from uqlearn.sampling._protocols import Proposal
@@ -19,6 +20,8 @@ _FITTED_POINTS = 3000
 # The shares of the fitted mixture, the flattened one, one wide component and the starting law.
 _LEARNING_SHARES = np.array([0.3, 0.55, 0.12, 0.03])
 _FINAL_SHARES = np.array([0.5, 0.42, 0.07, 0.01])
+# What each climber adds to the final shares.
+_FINAL_CLIMBING_SHARE = 0.03
 # Variances are multiplied by 1 + this / √d, which costs about as much in any dimension.
 _FLATTENING, _WIDENING = 3.0, 6.0
 # The heaviest flattened weights, this many, are made equal.
@@ -27,10 +30,8 @@ _CLIPPED_POINTS = 40
 _LEAST_DEPARTURE = 0.1
 # No variance shrinks by more than this in one level, so that a few points cannot collapse the proposal.
 _MAX_SHRINKAGE = 1e-3
-# A quadratic is fitted to this many points for each coefficient, if it has no more than so many.
-_POINTS_PER_TERM, _MAX_TERMS = 4, 900
-# The share that a quadratic takes if it leaves less than this much of the variance unexplained.
-_QUADRATIC_SHARE, _MAX_UNEXPLAINED = 0.6, 0.1
+# The share of a distant peak's law, against 1 for the fitted parts together.
+_PEAK_SHARE = 1.5
 
 
 class WhitenedMixture:
@@ -38,20 +39,22 @@ class WhitenedMixture:
 
     One mixture follows the density. Another follows a flattened copy of it, and so reaches along curved tails
     and into small modes, where wider copies of the first would miss. While learning, the normal law read from
-    a quadratic fit to the log density joins them: it finds a narrow posterior in one step.
+    a quadratic fit to the log density joins them: it finds a narrow posterior in one step. So do `Climbers`.
     """
 
     def __init__(self, dim: int) -> None:
         self._centre: FloatArray = np.zeros(dim)
         self._root: FloatArray = np.eye(dim)
+        self._climbers = Climbers()
 
     def fit(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
         parts = self._fit(sample, rng, _LEARNING_SHARES)
-        peak = _quadratic_peak(self._whitened(sample).U, sample.values + standard_logpdf(sample.U))
-        return self._assemble(parts if peak is None else [*parts, peak])
+        if peak := distant_peak(self._whitened(sample).U, heights_of(sample)):
+            parts.append((peak[0][np.newaxis], peak[1][np.newaxis], np.array([_PEAK_SHARE])))
+        return self._assemble(parts, sample, CLIMBING_SHARE)
 
     def fit_final(self, sample: WeightedSample, rng: np.random.Generator) -> Proposal:
-        return self._assemble(self._fit(sample, rng, _FINAL_SHARES))
+        return self._assemble(self._fit(sample, rng, _FINAL_SHARES), sample, _FINAL_CLIMBING_SHARE)
 
     def _fit(self, sample: WeightedSample, rng: np.random.Generator, shares: FloatArray) -> list[_Part]:
         self._follow(sample)
@@ -61,15 +64,22 @@ class WhitenedMixture:
         return [
             (close.means, close.matrices(close.variances), shares[0] * close.shares),
             _flattened(white, close, shares[1], rng),
-            (np.zeros((1, dim)), _widening(dim) * np.eye(dim)[np.newaxis], shares[2:3]),
+            (np.zeros((1, dim)), widening(dim) * np.eye(dim)[np.newaxis], shares[2:3]),
             ((-inverse @ self._centre)[np.newaxis], (inverse @ inverse.T)[np.newaxis], shares[3:]),
         ]
 
-    def _assemble(self, parts: list[_Part]) -> Proposal:
+    def _assemble(self, parts: list[_Part], sample: WeightedSample, climbing_share: float) -> Proposal:
         means, covariances, shares = (np.concatenate(column) for column in zip(*parts, strict=True))
         covariances = self._root @ covariances @ self._root.T
+        means, n_fitted = self._centre + means @ self._root.T, len(parts[0][0])
+        climbing = self._climbers.advance(
+            sample.U, heights_of(sample), means[:n_fitted], covariances[:n_fitted]
+        )
+        means = np.array([*means, *(mean for mean, _ in climbing)])
+        covariances = np.array([*covariances, *(covariance for _, covariance in climbing)])
         covariances = (covariances + covariances.swapaxes(1, 2)) / 2 * (1 + 1e-13 * np.eye(len(self._root)))
-        return GaussianMixtureProposal(self._centre + means @ self._root.T, covariances, shares)
+        shares = np.append(shares / shares.sum(), [climbing_share] * len(climbing))
+        return GaussianMixtureProposal(means, covariances, shares)
 
     def _whitened(self, sample: WeightedSample) -> WeightedSample:
         return replace(sample, U=(sample.U - self._centre) @ np.linalg.inv(self._root).T)
@@ -83,7 +93,8 @@ class WhitenedMixture:
         self._centre, self._root = sample.mean(), self._root @ (axes * scales)
 
 
-def _widening(dim: int) -> float:
+def widening(dim: int) -> float:
+    """Return the factor on the variances of a defensive component."""
     return float(1 + _WIDENING / np.sqrt(dim))
 
 
@@ -102,7 +113,7 @@ def _flattened(white: WeightedSample, close: Components, share: float, rng: np.r
         _thinned(WeightedSample(along / np.sqrt(inflation), log_weights, white.values), rng), rng
     )
     means, covariances = np.sqrt(inflation) * flat.means, inflation * flat.matrices(flat.variances)
-    covariances = np.concatenate([covariances, _widening(basis.shape[1]) * covariances])
+    covariances = np.concatenate([covariances, widening(basis.shape[1]) * covariances])
     across = np.eye(dim) - basis @ basis.T
     evened = normalise(np.log(flat.shares) / 2)
     return (
@@ -121,32 +132,3 @@ def _thinned(sample: WeightedSample, rng: np.random.Generator) -> WeightedSample
     return WeightedSample(
         sample.U[rows], np.maximum(sample.log_weights[rows], priorities[dropped]), sample.values[rows]
     )
-
-
-def _quadratic_peak(U: FloatArray, heights: FloatArray) -> _Part | None:
-    """Return the normal law whose log density fits the highest points, if one does."""
-    dim = U.shape[1]
-    i, j = np.triu_indices(dim)
-    n_terms = 1 + dim + len(i)
-    rows = np.argsort(-heights)[: max(_POINTS_PER_TERM * n_terms, 100)]
-    if n_terms > min(_MAX_TERMS, len(rows) / 2) or np.isinf(heights[rows[-1]]):
-        return None
-    U, heights = U[rows], heights[rows] - heights[rows[0]]
-    design = np.column_stack([np.ones(len(U)), U, U[:, i] * U[:, j]])
-    coefficients = np.linalg.lstsq(design, heights)[0]
-    upper = np.zeros((dim, dim))
-    upper[i, j] = coefficients[1 + dim :]
-    precision = -upper - upper.T
-    curvatures = np.linalg.eigvalsh(precision)
-    if (
-        curvatures[0] <= 1e-10 * abs(curvatures[-1])
-        or np.var(heights - design @ coefficients) >= _MAX_UNEXPLAINED * heights.var()
-    ):
-        return None
-    covariance = np.linalg.inv(precision)
-    peak = covariance @ coefficients[1 : 1 + dim]
-    # A peak among the highest points has been found already, and the draws are better spent elsewhere.
-    if np.median((((U - peak) @ precision) * (U - peak)).sum(axis=1)) < 1.2 * dim:
-        return None
-    share = _QUADRATIC_SHARE / (1 - _QUADRATIC_SHARE)
-    return peak[np.newaxis], (1 + 1 / np.sqrt(dim)) * covariance[np.newaxis], np.array([share])

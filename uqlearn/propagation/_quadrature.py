@@ -144,7 +144,8 @@ class Quadrature(MomentsEstimator):
         ratio = np.clip(last / np.where(earlier[0], earlier[0], np.inf), 0, 1 - 1 / self.order_)
         # One change may be small by chance, but not as small as rounding in both moments.
         exact = np.all(np.abs(last) <= self._rounding(), axis=0)
-        return np.where(exact, np.abs(last), np.maximum(np.abs(last), np.abs(earlier[0])) / (1 - ratio))
+        to_come = np.maximum(np.abs(last), np.abs(earlier[0])) / (1 - ratio)
+        return np.asarray(np.where(exact, np.abs(last), to_come))
 
     def _estimate(self) -> Estimate:
         (mean, std), errors = self._moments[-1], self._errors()

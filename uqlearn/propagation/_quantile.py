@@ -12,7 +12,7 @@ from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._estimator import Estimator
 from uqlearn.core._intervals import critical_value, widen
-from uqlearn.propagation._base import largest_batch, outputs_at_standard, require_budget
+from uqlearn.propagation._base import largest_batch, outputs_at_standard, require_budget, untrained
 from uqlearn.propagation._extreme import ExtremeSampler
 from uqlearn.propagation._importance import FIRST_ROUND, MIN_BUDGET, fresh_batch
 from uqlearn.propagation._order_statistics import Tail, empirical_tail, wilks_sample_size, wilks_tail
@@ -21,8 +21,6 @@ from uqlearn.propagation._results import QuantileEstimate, as_shown
 
 # "auto" takes the sample quantile, which assumes nothing, when this many runs will lie beyond it.
 _ENOUGH_BEYOND = 100
-# A surrogate's error says something of a tail only if about this many of its runs fell there.
-_MIN_TRAINING_BEYOND = 5
 # The outputs are kept, and this many take 4 GB.
 _MAX_KEPT = 5 * 10**8
 
@@ -209,13 +207,6 @@ class Quantile(Estimator):
         """Allow for all of the surrogate's squared error lying in the tail, which bounds the shortfall's."""
         assert isinstance(result, QuantileEstimate)
         shift = as_shown(approximation.rmse / math.sqrt(self._tail))
-        concerns = list(approximation.concerns)
-        if approximation.n_calls * self._tail < _MIN_TRAINING_BEYOND:
-            concerns.append(
-                f"The surrogate's {approximation.n_calls} runs say little of a tail of probability "
-                f"{self._tail:.2g}. Confirm this quantile on the true model, or as the threshold of a "
-                "SurrogatePipeline."
-            )
         interval = widen(result.value, result.interval, shift, shift)
         value = interval[self._sign > 0] if self.method_ == "wilks" else result.value
         return replace(
@@ -226,5 +217,5 @@ class Quantile(Estimator):
             expected_shortfall_interval=widen(
                 result.expected_shortfall, result.expected_shortfall_interval, shift, shift
             ),
-            warnings=(*result.warnings, *concerns),
+            warnings=(*result.warnings, *approximation.concerns, *untrained(approximation, self._tail)),
         )

@@ -12,9 +12,17 @@ _KEPT_EXTREMES = 400
 # With fewer distinct extremes than this, the shape of a tail is mostly noise.
 _MIN_EXTREMES = 25
 # A tail of this generalised Pareto shape, or more, has no variance.
-_NO_VARIANCE = 0.5
-# Squared skewness over the sample size: this much is what ten hits among many misses give.
-_MAX_LOPSIDEDNESS = 0.1
+NO_VARIANCE = 0.5
+# From this fitted shape on, the mean converges too slowly for any allowance to repair its interval.
+_TOO_HEAVY = 0.6
+# The allowance for a tail, in multiples of what it adds to the mean beyond the most extreme run.
+_TAIL_ALLOWANCE = 2.0
+# Squared skewness over the sample size: this much is what four or five hits among many misses give.
+_MAX_LOPSIDEDNESS = 0.22
+# Those few runs decide the mean only if they leave it a coefficient of variation above this.
+ROUGH = 0.1
+# The most extreme values, this many, are a separate mode if they lie within this share of their excess.
+_CLUSTER, _CLUSTER_WIDTH = 5, 0.15
 
 
 class Tally:
@@ -59,29 +67,45 @@ class Tally:
         """The generalised Pareto shape of each output's heavier tail; -inf where none can be fitted."""
         return np.asarray(self._tails()[0].reshape(2, -1).max(axis=0))
 
+    @property
+    def _skewness_of_mean(self) -> FloatArray:
+        first, second, third = self._sums / self.n
+        variance = np.where(self.variance > 0, self.variance, 1)
+        return np.asarray((third - 3 * first * second + 2 * first**3) / variance**1.5 / math.sqrt(self.n))
+
+    def allowance(self, std_error: FloatArray) -> FloatArray:
+        """Return (2, m) standard errors to add below and above the mean, for extreme values that it lacks.
+
+        A sample short of them has both a shifted mean and too small a spread, so only that side needs it.
+        """
+        shape, scale = self._tails()
+        beyond = _TAIL_ALLOWANCE * (shape > 0) * scale / (1 - np.clip(shape, 0, _TOO_HEAVY)) / self.n
+        # Johnson's (1978) correction moves the end of a 95% interval out by 3/4 of the mean's skewness.
+        stretch = 1 + 0.75 * np.maximum(np.outer([-1, 1], self._skewness_of_mean), 0)
+        return np.asarray(np.maximum(beyond.reshape(2, -1)[::-1], std_error * np.sqrt(stretch**2 - 1)))
+
     def unseen_variance(self) -> FloatArray:
         """Return what the fitted tails add to the variance beyond the most extreme values seen."""
         shape, scale = self._tails()
         heavy = shape > 0
-        capped = np.where(heavy & (shape < _NO_VARIANCE), shape, 0)
+        capped = np.where(heavy & (shape < NO_VARIANCE), shape, 0)
         excess = 2 * scale / (1 - capped) * (self._extremes[-1] + scale / (1 - 2 * capped))
-        excess = np.where(shape < _NO_VARIANCE, excess * heavy, np.inf)
+        excess = np.where(shape < NO_VARIANCE, excess * heavy, np.inf)
         return np.asarray(excess.reshape(2, -1).sum(axis=0) / self.n)
 
     def concerns(self, remedy: str, among: BoolArray | bool = True) -> list[str]:
         """Return why an interval for the mean, which rests on the central limit theorem, would mislead."""
-        if not self.span.any():
+        if not self.span.any() and np.any(among):
             return [f"All {self.n:,} runs gave the same value, so a rare one may have been missed. {remedy}"]
-        heavy = (self.tail_shape >= _NO_VARIANCE) & among
+        heavy = (self.tail_shape >= _TOO_HEAVY) & among
         if heavy.any():
             return [
                 f"The tail of {name_outputs(heavy)} is so heavy (Pareto shape "
                 f"{self.tail_shape[heavy].max():.2f}) that it may have no variance, and then the interval "
                 f"is too narrow. {remedy}"
             ]
-        first, second, third = self._sums / self.n
-        skewness = (third - 3 * first * second + 2 * first**3) / np.where(self.span, self.variance, 1) ** 1.5
-        lopsided = (skewness**2 > _MAX_LOPSIDEDNESS * self.n) & among
+        rough = self.variance / self.n > (ROUGH * self.mean) ** 2
+        lopsided = (self._skewness_of_mean**2 > _MAX_LOPSIDEDNESS) & rough & among
         if lopsided.any():
             return [f"A few of the {self.n:,} runs decide the mean of {name_outputs(lopsided)}. {remedy}"]
         return []
@@ -93,7 +117,9 @@ class Tally:
         # A second mode looks like a heavy tail from below it, but not from inside it.
         outer_shape, _ = _fit_tail(self._extremes[-count // 4 - 1 :])
         shape = np.where(np.isfinite(outer_shape), np.minimum(shape, outer_shape + 0.3), shape)
-        return shape, scale
+        top, edge = self._extremes[-1], self._extremes[-min(_CLUSTER, self.n)]
+        clustered = top - edge < _CLUSTER_WIDTH * (edge - self._extremes[-count - 1])
+        return np.where(clustered, np.minimum(shape, 0), shape), scale
 
 
 def _fit_tail(ascending: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -107,5 +133,8 @@ def _fit_tail(ascending: FloatArray) -> tuple[FloatArray, FloatArray]:
         survival = np.arange(len(excesses))[::-1, np.newaxis] / (count - 1)
         mean, weighted = excesses.sum(axis=0) / count, (survival * excesses).sum(axis=0) / count
         shape[fitted] = 2 - mean / np.maximum(mean - 2 * weighted, 1e-6 * mean)
-        scale[fitted] = mean * (1 - shape[fitted]) + shape[fitted] * excesses[-1]
+        at_threshold = mean * (1 - shape[fitted])
+        # The most extreme value seen may fall well short of where the fitted law puts it.
+        expected = at_threshold * count ** np.minimum(shape[fitted], _TOO_HEAVY)
+        scale[fitted] = np.maximum(at_threshold + shape[fitted] * excesses[-1], expected)
     return shape, scale

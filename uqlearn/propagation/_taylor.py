@@ -185,6 +185,8 @@ class TaylorMoments(MomentsEstimator):
         X = self.problem_.inputs.sample(count, design="lhs", random_state=0)
         residuals = outputs_at(self._evaluator, X) - self._polynomial(self._standardised(X))
         misfit = np.sqrt(np.mean(residuals**2, axis=0))
+        if not std.any() and not misfit.any():
+            return misfit, ["Every run gave the same output, so they may miss where it varies. Use Moments."]
         poor = misfit > _MAX_MISFIT * std + 1e-9 * np.abs(mean)
         if not poor.any():
             return misfit, []
