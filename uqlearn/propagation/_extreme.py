@@ -79,9 +79,16 @@ class ExtremeSampler:
         self._parts.append((values, batch.log_ratios, batch.sizes))
         self.n_points += len(values)
 
-    def summary(self, confidence: float) -> Tail:
-        """Invert the interval of the probability of exceeding the quantile."""
-        values, log_ratios, sizes = (np.concatenate(column) for column in zip(*self._parts, strict=True))
+    @property
+    def group_sizes(self) -> IntArray:
+        return np.concatenate([sizes for _, _, sizes in self._parts])
+
+    def summary(self, confidence: float, n_groups: int | None = None) -> Tail:
+        """Invert the interval of the probability of exceeding the quantile, from the first so many groups."""
+        sizes = self.group_sizes[:n_groups]
+        values, log_ratios, _ = (
+            np.concatenate(part)[: sizes.sum()] for part in zip(*self._parts, strict=True)
+        )
         (quantile,) = weighted_quantile(values, log_ratios, [self._tail])
         beyond, excess = WeightTally(), WeightTally()
         beyond.add(np.where(values >= quantile, log_ratios, -np.inf), sizes)

@@ -23,8 +23,8 @@ _PILOT_SHARE = 0.25
 _MAX_PILOT, _MIN_PILOT = 400, 10
 # Points before `target_relative_error` may stop the sampling; fewer too often miss a tail.
 _FIRST_ROUND = 128
-# A running interval is recorded from this many replicates on.
-_FIRST_RECORD = 8
+# A running interval is recorded from this many replicates on; a control's coefficients take more.
+_FIRST_RECORD, _FIRST_CONTROLLED_RECORD = 3, 8
 _REMEDY = "Raise the budget, or use AdaptiveImportanceSampling, which seeks out the runs that matter."
 
 
@@ -166,7 +166,8 @@ class Moments(MomentsEstimator):
             is_first = not self._sums.tally.n
             self._run_round(n_draws)
             count = self._replicates.count
-            steps = np.geomspace(_FIRST_RECORD, count, 8).round() if is_first else [count]
+            first = _FIRST_RECORD if self._control is None else _FIRST_CONTROLLED_RECORD
+            steps = np.geomspace(first, count, 8).round() if is_first else [count]
             for used in np.unique(steps).astype(int):
                 self._record(int(used))
             mean = self._mean(count)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from scipy import special
 
 from uqlearn._typing import FloatArray
 from uqlearn.propagation._climbers import CLIMBING_SHARE, Climbers, distant_peak, heights_of
@@ -24,6 +25,8 @@ _FINAL_SHARES = np.array([0.5, 0.42, 0.07, 0.01])
 _FINAL_CLIMBING_SHARE = 0.03
 # Variances are multiplied by 1 + this / √d, which costs about as much in any dimension.
 _FLATTENING, _WIDENING = 3.0, 6.0
+# Flattening stops at the contour that leaves out this much, or the model would be sent ever further out.
+_FLATTENED_TAIL = 1e-5
 # The heaviest flattened weights, this many, are made equal.
 _CLIPPED_POINTS = 40
 # A direction counts as normal if the components' squared departures from the unit law along it are less.
@@ -108,6 +111,7 @@ def _flattened(white: WeightedSample, close: Components, share: float, rng: np.r
     along, inflation = white.U @ basis, 1 + _FLATTENING / np.sqrt(basis.shape[1])
     marginal = log_sum_exp(close.log_joint(white.U.T)) - standard_logpdf(white.U) + standard_logpdf(along)
     # A lone point far from `close` would otherwise take all the weight.
+    marginal = np.maximum(marginal, marginal.max() - special.chdtri(basis.shape[1], _FLATTENED_TAIL) / 2)
     log_weights = clipped(white.log_weights - (1 - 1 / inflation) * marginal, _CLIPPED_POINTS)
     flat = fit_components(
         _thinned(WeightedSample(along / np.sqrt(inflation), log_weights, white.values), rng), rng

@@ -21,6 +21,8 @@ from uqlearn.propagation._results import QuantileEstimate, as_shown
 
 # "auto" takes the sample quantile, which assumes nothing, when this many runs will lie beyond it.
 _ENOUGH_BEYOND = 100
+# The history shows the estimate after these many of the 16 or more groups of an importance sample.
+_EARLY_RECORDS = (4, 6, 9, 13)
 # The outputs are kept, and this many take 4 GB.
 _MAX_KEPT = 5 * 10**8
 
@@ -140,8 +142,9 @@ class Quantile(Estimator):
             U = self._rng.standard_normal((min(size - start, largest_batch(dim)), dim))
             self._batches.append(outputs_at_standard(self._evaluator, U))
 
-    def _record(self, value: Any, interval: tuple[Any, Any]) -> None:
-        self.history_.append({"n_calls": self._evaluator.n_calls, "value": value, "interval": interval})
+    def _record(self, value: Any, interval: tuple[Any, Any], n_later: int = 0) -> None:
+        n_calls = self._evaluator.n_calls - n_later
+        self.history_.append({"n_calls": n_calls, "value": value, "interval": interval})
 
     def _estimate(self) -> Estimate:
         while True:
@@ -174,11 +177,19 @@ class Quantile(Estimator):
         size = evaluator.remaining
         if self.target_relative_error is not None and not self._refining:
             size = min(size, max(sampler.n_points, FIRST_ROUND))
-        end = sampler.n_points + size
+        is_first, end = not sampler.n_points, sampler.n_points + size
         while sampler.n_points < end:
             batch = fresh_batch(self.proposal_, end - sampler.n_points, evaluator.dim, self._rng)
             sampler.add(batch, self._signed_output(batch.U))
+        if is_first:
+            self._record_early_groups()
         return [sampler.summary(self.confidence)]
+
+    def _record_early_groups(self) -> None:
+        sizes = self._sampler.group_sizes
+        for n_groups in _EARLY_RECORDS:
+            value, interval = self._oriented([self._sampler.summary(self.confidence, n_groups).quantile])
+            self._record(value, interval, n_later=int(sizes[n_groups:].sum()))
 
     def _summarise(self, tails: list[Tail]) -> Estimate:
         value, interval = self._oriented([tail.quantile for tail in tails])

@@ -59,7 +59,7 @@ class TaylorMoments(MomentsEstimator):
         With d inputs, they take d + 1 and d² + d + 1 calls; with `Model(gradient=...)`, one.
     n_checks : int
         The runs that test the polynomial. With fewer than 4, the result is flagged as unchecked.
-    step : float, optional
+    gradient_step : float, optional
         The finite difference, in standard deviations: 1e-5 at order 1, 0.01 at order 2. Raise it for a noisy
         model.
     budget : int, optional
@@ -84,17 +84,23 @@ class TaylorMoments(MomentsEstimator):
     _refinable = False
 
     def __init__(
-        self, *, order: int = 1, n_checks: int = 12, step: float | None = None, budget: int | None = None
+        self,
+        *,
+        order: int = 1,
+        n_checks: int = 12,
+        gradient_step: float | None = None,
+        budget: int | None = None,
     ) -> None:
         self.order = order
         self.n_checks = n_checks
-        self.step = step
+        self.gradient_step = gradient_step
         self.budget = budget
 
     def _check_params(self) -> None:
         check_choice("order", self.order, (1, 2))
         check_count("n_checks", self.n_checks, minimum=0)
-        self._step = _DEFAULT_STEP[self.order] if self.step is None else check_positive("step", self.step)
+        step = _DEFAULT_STEP[self.order] if self.gradient_step is None else self.gradient_step
+        self._step = check_positive("gradient_step", step)
         inputs, dim = self.problem_.inputs, self._evaluator.dim
         self._laws = [inputs._laws[column] for column in inputs.random_columns]
         for law in self._laws:
@@ -193,7 +199,7 @@ class TaylorMoments(MomentsEstimator):
         return misfit, [
             f"The Taylor polynomial misses {name_outputs(poor)} by {misfit[poor][0]:.2g}, against a standard "
             f"deviation of {std[poor][0]:.2g}. Use {'order=2, ' * (self.order == 1)}Quadrature or Moments; "
-            "if the model is noisy, raise step."
+            "if the model is noisy, raise gradient_step."
         ]
 
 
