@@ -72,7 +72,7 @@ class Experiment:
             "Times": len(self.snapshots),
             "Same result": "yes" if result == undisturbed else "no",
             "Stored runs paid again": len(repeated),
-            "Runs cut off before their commit": len(executed) - result.n_calls,
+            "Runs repeated in all": len(executed) - result.n_calls,
         }
 
 

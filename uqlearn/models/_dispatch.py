@@ -131,6 +131,8 @@ class Dispatcher:
         def handle(future: Any, outcome: Any) -> None:
             rows, parcel = pending.pop(future)
             if _has_runs(outcome):
+                # Dask makes a run again if the worker that holds its result dies before it is released.
+                future.release()
                 batch.deliver(*outcome)
             elif future.status != "error":
                 raise SetupError(f"The Dask cluster dropped a run: {outcome}. Check its scheduler's log.")
@@ -143,6 +145,8 @@ class Dispatcher:
         try:
             for rows in itertools.islice(blocks, _DASK_WINDOW):
                 submit(rows, packed)
+                while arrivals.has_ready():
+                    handle(*next(arrivals))
             for arrival in arrivals:
                 handle(*arrival)
                 for rows in itertools.islice(blocks, 1):
