@@ -43,7 +43,11 @@ def smooth_runs(n=50, seed=0):
     return X, np.exp(X[:, 0]) + np.sin(3 * X[:, 1]) * X[:, 2]
 
 
-@parametrize_with_checks(ESTIMATORS)
+# Older versions of scikit-learn hand pytest a generator, which it deprecates.
+CHECKS = parametrize_with_checks(ESTIMATORS)
+
+
+@pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import ElasticNetCV, RidgeCV, enet_path
+from sklearn.linear_model import ElasticNetCV, RidgeCV, enet_path, ridge_regression
 
 from uqlearn._threads import single_threaded
 from uqlearn._typing import BoolArray, FloatArray
@@ -49,8 +49,10 @@ def solve_ridge(features: FloatArray, y: FloatArray, alpha: float | None) -> Sol
     if replicate_groups(features).max() + 1 < len(y):
         # Leaving out one run would leave its repeats in.
         ridge.set_params(cv=folds(5, features, y, np.random.default_rng(0)), scoring="neg_mean_squared_error")
-    ridge.fit(features, y)
-    return Solution(ridge.coef_, float(ridge.alpha_), 0.0, float(ridge.alpha_), -float(ridge.best_score_))
+    penalty = float(ridge.fit(features, y).alpha_)
+    # Older versions of RidgeCV lose digits of the coefficients at a small penalty.
+    coef = ridge_regression(features, y, penalty, solver="svd")
+    return Solution(coef, penalty, 0.0, penalty, -float(ridge.best_score_))
 
 
 def solve_net(
