@@ -27,6 +27,8 @@ WHOLE_SPACE_DIM = 8
 # The regression takes the highest points: at least this many, and this many for each input.
 _REGRESSION_POINTS = 3000
 _POINTS_PER_INPUT = 8
+# Fewer points than this cannot refute a direction.
+_LEAST_NEW_POINTS = 200
 # What the directions leave of the mean counts if its square is this many times what noise would give.
 _MEAN_SIGNIFICANCE = 2.5
 # A polynomial that leaves less of the variance than this needs no rival.
@@ -174,13 +176,15 @@ class RidgeProjection:
         self.design_points: FloatArray | None = None
         self._directions: FloatArray | None = None
         self._planes: Planes | None = None
-        self._ranked = False
+        self._ranked = self._wary = False
+        self._seen: FloatArray = np.empty(0)
 
     def basis(self, sample: WeightedSample) -> FloatArray:
         dim = sample.U.shape[1]
         rows = np.argsort(-sample.values, kind="stable")[: max(_REGRESSION_POINTS, _POINTS_PER_INPUT * dim)]
         values = _bounded(sample.values[rows])
         directions: FloatArray = np.empty((dim, 0))
+        self._drop_false_directions(sample)
         if np.ptp(values) > 0:
             directions = self._regress(sample.U[rows], values, _as_near_as_the_weight(sample)[rows])
         mean = sample.mean()
@@ -191,10 +195,21 @@ class RidgeProjection:
         # Where no direction matters any will do, except the mean's: that was chosen to suit these points.
         return directions if directions.size else np.eye(dim, 1)
 
+    def _drop_false_directions(self, sample: WeightedSample) -> None:
+        """Try the last directions on the points that came after them, which they cannot have overfitted."""
+        n_seen = len(self._seen) if np.array_equal(sample.values[: len(self._seen)], self._seen) else 0
+        U, values, self._seen = sample.U[n_seen:], _bounded(sample.values[n_seen:]), sample.values
+        if self._directions is None or self._directions.shape[1] < 2 or len(U) < _LEAST_NEW_POINTS:
+            return
+        if np.ptp(values) > 0:
+            kept = RidgeRegression(U, _standardised(values, self._ranked)[0]).confirmed(self._directions)
+            self._wary |= kept.shape != self._directions.shape
+            self._directions = kept
+
     def _regress(self, U: FloatArray, values: FloatArray, near: BoolArray) -> FloatArray:
         start = np.empty((U.shape[1], 0)) if self._directions is None else self._directions
         response, threshold = _standardised(values, self._ranked)
-        ridge = RidgeRegression(U, response).search(start)
+        ridge = RidgeRegression(U, response).search(start, wary=self._wary)
         if not self._ranked and ridge.unexplained > _GOOD_FIT and np.mean(response**4) > _HEAVY_TAILS:
             self._ranked, self._directions, self._planes = True, None, None
             return self._regress(U, values, near)

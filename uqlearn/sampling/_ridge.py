@@ -21,6 +21,8 @@ EXACT = 1e-8
 _ENOUGH = 3e-6
 # Generalised cross-validation has 2 here; the search for a direction overfits more than a linear fit does.
 OVERFIT_PENALTY = 2.6
+# Bending a direction to suit a few remote points can lower the log error by about this times d/n.
+_WARY_PENALTY = 18
 # A new direction must lower the log of the penalised error by this much.
 LEAST_GAIN = 0.03
 # Gauss-Newton stops at a step that removes less than this share of the error.
@@ -57,6 +59,11 @@ class RidgeFit:
     unexplained: float
     score: float
 
+    def by_slope(self) -> FloatArray:
+        """Return the basis, turned so that the polynomial slopes most along its first columns."""
+        slopes = self.monomials.slopes(self.regression.features, self.coefficients)
+        return np.asarray(self.basis @ np.linalg.eigh(slopes @ slopes.T).eigenvectors[:, ::-1])
+
 
 class RidgeRegression:
     """Fits a standardised response by a polynomial of as few directions as it needs."""
@@ -69,14 +76,18 @@ class RidgeRegression:
         self._response = response
         self._radial = _radial_terms(np.einsum("nd,nd->n", U, U), self.dim)
 
-    def search(self, start: FloatArray) -> RidgeFit:
-        """Refine the starting directions, then add one at a time while the penalised error falls."""
+    def search(self, start: FloatArray, *, wary: bool = False) -> RidgeFit:
+        """Refine the starting directions, then add one at a time while the penalised error falls.
+
+        Be `wary` once earlier directions have proved false: a new one must then gain much more.
+        """
+        surcharge = min(_WARY_PENALTY * self.dim / self.n, 2.0) if wary else 0.0
         best = self._pruned(self.refined(start))
         while best.unexplained > _ENOUGH and best.basis.shape[1] < min(len(_DEGREES), self.dim) - 1:
             trials = [self.fit(np.column_stack([best.basis, new])) for new in self._candidates(best)]
             grown = min((self._refine(trial, _TRIAL_STEPS) for trial in trials), key=lambda fit: fit.score)
             grown = self._refine(grown, _MAX_STEPS)
-            if not self._improves(grown, best):
+            if not self._improves(grown, best, surcharge):
                 break
             best = grown
         return best
@@ -85,19 +96,31 @@ class RidgeRegression:
         """Improve the directions without changing their number."""
         return self._refine(self.fit(directions), _MAX_STEPS)
 
-    def _improves(self, grown: RidgeFit, fit: RidgeFit) -> bool:
+    def confirmed(self, directions: FloatArray) -> FloatArray:
+        """Return those of the directions, learned from other points, that help to explain these ones too."""
+        fits = [self.fit(directions)]
+        while fits[-1].basis.shape[1] > 1:
+            fits.append(self.fit(fits[-1].by_slope()[:, :-1]))
+
+        def error(fit: RidgeFit) -> float:
+            held_out = penalised_error(fit.unexplained, len(fit.coefficients), self.n)
+            return held_out + LEAST_GAIN * fit.basis.shape[1]
+
+        return min(fits, key=error).basis
+
+    def _improves(self, grown: RidgeFit, fit: RidgeFit, surcharge: float = 0.0) -> bool:
         """Whether a further direction pays, at equal degree and allowing for a few outsized residuals."""
         if grown.monomials.degree != fit.monomials.degree:
             fit = self.fit(fit.basis, grown.monomials.degree)
         # Where a polynomial strays at a few points, any direction can be bent to reach them.
         excess = max(float(np.mean(fit.residual**4)) / fit.unexplained**2 / 3 - 1, 0)
-        return grown.score < fit.score - LEAST_GAIN - min(OVERFIT_PENALTY * excess * self.dim / self.n, 0.7)
+        needed = LEAST_GAIN + max(min(OVERFIT_PENALTY * excess * self.dim / self.n, 0.7), surcharge)
+        return grown.score < fit.score - needed
 
     def _pruned(self, fit: RidgeFit) -> RidgeFit:
         """Drop the directions along which the polynomial slopes least, if they no longer pay."""
         while fit.basis.size:
-            slopes = fit.monomials.slopes(fit.regression.features, fit.coefficients)
-            smaller = self.fit(fit.basis @ np.linalg.eigh(slopes @ slopes.T).eigenvectors[:, 1:])
+            smaller = self.fit(fit.by_slope()[:, :-1])
             if smaller.unexplained > EXACT and self._improves(fit, smaller):
                 break
             fit = smaller
