@@ -60,10 +60,10 @@ INTEGRALS = {
     **{name: (MEANS[name], Adaptive()) for name in ("lognormal, σ = 2", "Pareto, index 1.5")},
     "Asian-100, mean projection": (RARE_MEANS["Asian-100"], Adaptive(projection="mean")),
     "Asian-16, eigen projection": (RARE_MEANS["Asian-16"], Adaptive(projection="eigen")),
+    "banana-10": (DENSITIES["banana-10"], Adaptive(budget=50_000)),
 }
 CONSTANTS = {
-    **{name: (case, Adaptive()) for name, case in DENSITIES.items()},
-    "banana-10": (DENSITIES["banana-10"], Adaptive(budget=50_000)),
+    **{name: (case, Adaptive()) for name, case in DENSITIES.items() if name != "banana-10"},
     **{
         f"banana-2, {name}": (DENSITIES["banana-2"], Adaptive(method=name))
         for name in ("amis", "pmc", "m-pmc", "dm-pmc")
@@ -148,7 +148,7 @@ TABLES: dict[str, tuple[dict[str, Any], Callable[..., dict[str, str]], int]] = {
     "rules": (RULES, rule_row, 1),
     "quantiles": (TAILS, quantile_row, 100),
     "integrals": (INTEGRALS, plain_row, 50),
-    "constants": (CONSTANTS, plain_row, 50),
+    "constants": (CONSTANTS, plain_row, 25),
 }
 
 
