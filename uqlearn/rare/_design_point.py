@@ -1,7 +1,7 @@
 """The search, from one start, for the point of a region that is nearest the origin of standard space."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ _TOLERANCE, _ROUGH_TOLERANCE = 2e-3, 0.1
 # A linearised margin can point far past the boundary, to where the model may not run.
 _LONGEST_MOVE = 3.0
 _MAX_ITERATIONS, _MAX_HALVINGS = 50, 6
+# A design point may lack this share of the margin that the origin lacks.
+_SHORTFALL = 0.1
 # Two design points closer than this share of their distance from the origin are one.
 _SAME_POINT = 0.15
 
@@ -40,6 +42,8 @@ class Margins:
     limit: int
     step: float = FINE_STEP
     sign: float = 1.0
+    #: The size of each output's margin at the origin.
+    depths: FloatArray = field(default_factory=lambda: np.empty(0))
 
     @property
     def rough(self) -> bool:
@@ -137,6 +141,8 @@ def descend(
         if same := next((other for other in known if other.is_near(point + move)), None):
             return same
         if np.linalg.norm(move) < tolerance:
+            if not _on_boundary(margins, outputs, point + move, here):
+                return None
             return _settle(point + move, outputs, here + jacobian @ move, jacobian, multipliers)
         found = _line_search(margins, outputs, point, here, move, multipliers, trusted=5 * tolerance)
         if found is None:
@@ -145,6 +151,12 @@ def descend(
         curvature.remember(length * move, length * (multipliers @ jacobian - point), multipliers, jacobian)
         point = point + length * move
     return None
+
+
+def _on_boundary(margins: Margins, outputs: IntArray, point: FloatArray, nearby: FloatArray) -> bool:
+    """Whether a search has really arrived: a jump makes the margin look steep enough to end it anywhere."""
+    allowed = -_SHORTFALL * margins.depths[outputs].max()
+    return bool(nearby.min() >= allowed or margins.run(point[np.newaxis])[0][0, outputs].min() >= allowed)
 
 
 class _Curvature:

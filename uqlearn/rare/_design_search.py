@@ -94,7 +94,7 @@ class DesignSearch:
         values, _ = self.margins.run(origin[np.newaxis])
         failing = event.combine(values)[0] >= 0
         self.margins.sign = -1.0 if failing else 1.0
-        self._depths = np.abs(values[0])
+        self.margins.depths = np.abs(values[0])
         outputs = np.arange(values.shape[1])
         # The safe side of a series system is a parallel one, and the other way round.
         return [outputs] if (event.system == "all") != failing else list(outputs[:, np.newaxis])
@@ -167,7 +167,8 @@ class DesignSearch:
 
     def _surprise(self, outputs: IntArray, probes: FloatArray, values: FloatArray) -> FloatArray:
         """Return how much nearer failure each probe is than the tangents at the known points foretell."""
-        units = np.where((self._depths > 0) & (self._depths < np.inf), self._depths, 1.0)[outputs]
+        depths = self.margins.depths[outputs]
+        units = np.where((depths > 0) & (depths < np.inf), depths, 1.0)
         actual = (values / units).min(axis=1)
         tangents = [
             ((found.values + (probes - found.point) @ found.jacobian.T) / units).min(axis=1)

@@ -1,26 +1,20 @@
 """The first-order reliability method."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from uqlearn._checks import check_count, check_positive
 from uqlearn._typing import FloatArray, RandomStateLike
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._estimator import Estimator
-from uqlearn.inputs._designs import QuasiRandom
+from uqlearn.rare._boundary_check import TOLERATED_FACTOR, check_behind, check_beside
 from uqlearn.rare._design_point import DesignPoint, OutOfCalls
 from uqlearn.rare._design_search import WIDE_STEP, DesignSearch
 from uqlearn.sampling import GaussianMixtureProposal
 
-# Lines beside each design point on which the true boundary is compared with the assumed one; 2 calls each.
-_CHECK_LINES = 16
-# Points behind each design point that should fail, and how far short of it they may fall.
-_CHECK_DEPTHS, _CHECK_SLACK = 4, 0.01
-# The factor between the probabilities under the two boundaries beyond which the result is flagged.
-_TOLERATED_FACTOR = 1.25
 # The part of the proposal that is shared equally, because first-order probabilities can be far off.
 _EVEN_SHARE = 0.2
 
@@ -110,10 +104,13 @@ class FORM(Estimator):
         self._describe_points()
         self._probabilities = search.shares
         factors = np.full(len(search.points), np.nan)
+        self._check_errors = np.zeros(len(search.points))
         try:
             self._correct()
-            for index in range(len(search.points)):
-                factors[index] = self._check_factor(index) * self._solid_share(index)
+            for index, found in enumerate(search.points):
+                boundary = partial(self._assumed_boundary, index)
+                factor, self._check_errors[index] = check_beside(search.margins, found, boundary, self._rng)
+                factors[index] = factor * check_behind(search.margins, found)
         except OutOfCalls:
             self._concerns = self._concerns or [
                 "The budget ran out before the boundary's shape had been measured. Raise the budget."
@@ -134,35 +131,6 @@ class FORM(Estimator):
         Also return the exact probability under that boundary, over the one that is reported.
         """
         return np.zeros(len(shifts)), 1.0
-
-    def _check_factor(self, index: int) -> float:
-        """Compare the true boundary with the assumed one on lines parallel to a design point's normal."""
-        found, margins = self._search.points[index], self._search.margins
-        half = found.flatten(QuasiRandom("sobol", len(found.point), self._rng).normal(_CHECK_LINES // 2))
-        if np.abs(half).max() < 1e-9:
-            return 1.0
-        shifts = np.vstack([half, -half])
-        assumed, formula_error = self._assumed_boundary(index, shifts)
-
-        def depth(beyond: FloatArray) -> FloatArray:
-            return found.depth(margins.run(found.point + shifts + np.outer(beyond, found.normal))[0])
-
-        first = depth(assumed)
-        moves = -np.clip(first, -1, 1)
-        second = depth(assumed + moves)
-        with np.errstate(all="ignore"):
-            slopes = (second - first) / moves
-            roots = assumed + moves - second / np.where((slopes > 0) & np.isfinite(slopes), slopes, 1.0)
-        true, supposed = (special.logsumexp(special.log_ndtr(-found.distance - t)) for t in (roots, assumed))
-        return formula_error * math.exp(min(true - supposed, 700))
-
-    def _solid_share(self, index: int) -> float:
-        """Return the share of the probability behind a design point that is past the boundary."""
-        found = self._search.points[index]
-        levels = (np.arange(_CHECK_DEPTHS) + 0.5) / _CHECK_DEPTHS
-        depths = -special.ndtri_exp(special.log_ndtr(-found.distance) + np.log(levels)) - found.distance
-        margins, _ = self._search.margins.run(found.point + np.outer(depths, found.normal))
-        return float(np.mean(found.depth(margins) >= -_CHECK_SLACK))
 
     def _describe_points(self) -> None:
         search, inputs = self._search, self.problem_.inputs
@@ -188,11 +156,9 @@ class FORM(Estimator):
 
     def _estimate(self) -> Estimate:
         total = float(self._probabilities.sum())
-        factor = (
-            float(self._probabilities @ [row["check_factor"] for row in self.history_] / total)
-            if total
-            else 1.0
-        )
+        weights = self._probabilities / (total or 1)
+        factor = float(weights @ [row["check_factor"] for row in self.history_]) if total else 1.0
+        doubt = float(np.linalg.norm(weights * self._check_errors))
         concerns = list(self._concerns)
         if self._search.found_rough:
             concerns.append(
@@ -200,10 +166,10 @@ class FORM(Estimator):
                 "deviations and the design point is approximate. Set gradient_step to accept that, or "
                 "confirm with LineSampling."
             )
-        if factor > _TOLERATED_FACTOR or factor < 1 / _TOLERATED_FACTOR:
+        if max(factor, 1 + doubt) > TOLERATED_FACTOR or factor < 1 / TOLERATED_FACTOR:
             concerns.append(
                 f"The boundary does not have the shape that {type(self).__name__} assumes: runs beside and "
-                f"behind the design points show an error of over {_TOLERATED_FACTOR - 1:.0%}. "
+                f"behind the design points show an error of over {TOLERATED_FACTOR - 1:.0%}. "
                 f"{self._curvature_remedy}"
             )
         return self._report(
@@ -215,6 +181,7 @@ class FORM(Estimator):
             diagnostics={
                 "n_design_points": len(self.history_),
                 "check_factor": factor,
+                "check_error": doubt,
                 **self._diagnostics(),
             },
         )

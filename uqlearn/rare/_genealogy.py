@@ -9,9 +9,12 @@ import numpy as np
 
 from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._intervals import critical_value
+from uqlearn.rare._levels import Level
 
 # Points on a tail curve: enough for a smooth figure.
 CURVE_POINTS = 200
+# Levels to trace back: more take in longer correlations, and leave fewer families to measure them on.
+_LAG = 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,40 @@ class Replicate:
             return cls(0.0, 0.0, 0.0, n_calls)
         concentration = float(shares @ shares)
         return cls(value, max(concentration - 1 / len(shares), 0.0), 1 / concentration, n_calls)
+
+    @classmethod
+    def of_levels(cls, levels: Sequence[Level]) -> Self:
+        """Judge a run of subset simulation by its family tree.
+
+        After many levels few of the first points have descendants, and they understate the variance. So it
+        is also summed level by level, tracing each only a little way back (Olsson and Douc 2019), and the
+        larger figure is kept.
+        """
+        last, n_calls = levels[-1], sum(level.n_calls for level in levels)
+        failures = np.flatnonzero(last.margins >= 0)
+        if not len(failures):
+            return cls(0.0, 0.0, 0.0, n_calls)
+        winners = [*(level.seeds for level in levels[1:]), failures]
+
+        def shares(first: int, end: int) -> tuple[FloatArray, FloatArray]:
+            """Return each chain's share of level `first`, and of the winners of level `end`."""
+            points = winners[end]
+            for level in levels[end:first:-1]:
+                points = level.seeds[level.chains[points]]
+            chains = levels[first].chains
+            sizes = np.bincount(chains)
+            return sizes / len(chains), np.bincount(chains[points], minlength=len(sizes)) / len(points)
+
+        def variance(first: int, end: int) -> float:
+            return float(np.sum(np.subtract(*shares(first, end)) ** 2))
+
+        top = len(levels) - 1
+        lagged = variance(0, min(_LAG, top)) + sum(
+            variance(end - _LAG, end) - variance(end - _LAG, end - 1) for end in range(_LAG + 1, top + 1)
+        )
+        recent = shares(max(top - _LAG, 0), top)[1]
+        value = last.probability * len(failures) / len(last.margins)
+        return cls(value, max(variance(0, top), lagged), float(1 / (recent @ recent)), n_calls)
 
     @classmethod
     def average(cls, runs: Sequence[Self]) -> Self:

@@ -41,6 +41,8 @@ class Level:
     Attributes
     ----------
     U, margins : ndarray
+    seeds : ndarray
+        For each chain, the point of the level before that started it.
     floor : float
         The level holds the points whose margin is above this.
     probability : float
@@ -57,16 +59,13 @@ class Level:
         self.mover = mover
         self.U: FloatArray = np.empty((0, mover.evaluator.dim))
         self.margins: FloatArray = np.empty(0)
+        self.seeds: IntArray = np.empty(0, dtype=int)
         self.n_calls = 0
 
     @property
-    def founders(self) -> IntArray:
-        """For each point, the point of the first level that it descends from."""
+    def chains(self) -> IntArray:
+        """For each point, the chain that it belongs to; independent points are a chain each."""
         return np.arange(len(self.U))
-
-    @property
-    def failing_share(self) -> float:
-        return float(np.mean(self.margins >= 0))
 
     def grow(self, n_calls: int) -> None:
         if n_calls > 0:
@@ -98,15 +97,31 @@ class ChainLevel(Level):
         self.probability = parent.probability * len(seeds) / len(parent.margins)
         self.U, self.margins = parent.U[seeds], parent.margins[seeds]
         self._heads, self._head_margins = self.U.copy(), self.margins.copy()
-        self._seed_founders = parent.founders[seeds]
+        self.seeds = seeds
         self._chains: IntArray = np.arange(len(seeds))
         spread = self.U.std(axis=0)
         self._spread = np.where((spread > 0) & (spread < _NARROW), spread, 1.0)
+        self._axes: FloatArray | None = None
+        if self.mover.kernel == "conditional":
+            self._turn_axes(len(np.unique(parent.chains[seeds])))
         self._n_sweeps = self._n_accepted = 0
 
     @property
-    def founders(self) -> IntArray:
-        return self._seed_founders[self._chains]
+    def chains(self) -> IntArray:
+        return self._chains
+
+    def _turn_axes(self, n_independent: int) -> None:
+        """Step along the seeds' principal axes, if the level is narrow in a way that no input shows."""
+        dim = self.U.shape[1]
+        if dim == 1 or n_independent < 2 * dim + 10:
+            return
+        variances, axes = np.linalg.eigh(np.cov(self.U.T))
+        spread = np.sqrt(np.maximum(variances, 0))
+        # Chance alone narrows the narrowest axis by this factor (Marchenko and Pastur's edge).
+        chance = 1 - math.sqrt(dim / n_independent)
+        spread = np.where((spread > 0) & (spread < _NARROW * chance), spread / chance, 1.0)
+        if np.log(spread / self._spread).sum() < math.log(_NARROW):
+            self._axes, self._spread = axes, spread
 
     def grow(self, n_calls: int) -> None:
         """Advance the chains in turn, all in one batch while the calls last."""
@@ -120,8 +135,12 @@ class ChainLevel(Level):
         self.U, self.margins, self._chains = (np.concatenate(column) for column in zip(*parts, strict=True))
 
     def _advance(self, chains: IntArray) -> None:
-        candidates = self.mover.propose(self._heads[chains], self.scale * self._spread)
-        moved = np.any(candidates != self._heads[chains], axis=1)
+        heads, steps = self._heads[chains], self.scale * self._spread
+        if self._axes is None:
+            candidates = self.mover.propose(heads, steps)
+        else:
+            candidates = self.mover.propose(heads @ self._axes, steps) @ self._axes.T
+        moved = np.any(candidates != heads, axis=1)
         if not moved.any():
             return
         chains, candidates = chains[moved], candidates[moved]

@@ -17,6 +17,8 @@ from uqlearn.rare._rays import Rays
 _SEARCH_SHARE, _SAMPLE_SHARE = 0.4, 0.15
 _N_STARTS = 16
 _SAMPLE_VALUES = 2**21
+# That sample widens until a part of it holds a few failures; wider still, it would fail in unlikely ways.
+_SAMPLE_SPREADS, _FEW_FAILURES = (1.3, 1.7, 2.2), 5
 # The lines shared equally among directions, because first-order probabilities can be far off.
 _EVEN_SHARE = 0.3
 # The lines drawn further from the axis, where a boundary that bends inwards holds much of its probability.
@@ -143,10 +145,16 @@ class LineSampling(RaySampler):
 
     def _sample_direction(self) -> None:
         """Follow the direction in which the margin's rank rises, for a model with no usable gradient."""
-        dim = self._evaluator.dim
-        size = min(int(_SAMPLE_SHARE * self._evaluator.budget), _SAMPLE_VALUES // dim)
-        U = 2 * self._rng.standard_normal((min(size, self._evaluator.remaining // 2), dim))
-        margins = self._evaluator.margin(U)
+        evaluator, dim = self._evaluator, self._evaluator.dim
+        size = min(int(_SAMPLE_SHARE * evaluator.budget), _SAMPLE_VALUES // dim, evaluator.remaining // 2)
+        U, margins = np.empty((0, dim)), np.empty(0)
+        spreads = iter(_SAMPLE_SPREADS)
+        spread = next(spreads)
+        for part in np.array_split(self._rng.standard_normal((size, dim)), len(_SAMPLE_SPREADS) + 1):
+            found = evaluator.margin(spread * part)
+            U, margins = np.vstack([U, spread * part]), np.append(margins, found)
+            if np.count_nonzero(found >= 0) < _FEW_FAILURES:
+                spread = next(spreads, spread)
         scores = special.ndtri(stats.rankdata(margins) / (len(U) + 1))
         slope = np.linalg.lstsq(U, scores - scores.mean())[0]
         self.directions_ = _unit_rows(slope if np.linalg.norm(slope) > 1e-12 else np.ones(dim), dim)

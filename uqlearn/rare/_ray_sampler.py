@@ -27,6 +27,8 @@ _ROOT_CALLS = 12
 _BATCH_VALUES = 2**21
 # With the estimate resting on fewer rays than this, rays not drawn may hold most of the probability.
 _FEW_RAYS = 20
+# The error from noise is known only roughly: it widens the interval up to this share, and is flagged beyond.
+_MOST_NOISE = 0.1
 _MIN_BUDGET = 200
 
 
@@ -69,7 +71,8 @@ class RaySampler(FailureSampler):
     def _begin(self, law: Any, guess: float = 0.0) -> None:
         """Get ready to draw, and set the rays' length from a guess of the probability or from a pilot."""
         self._law, self._root_calls = law, float(_ROOT_CALLS)
-        self._restart()
+        self._totals = np.zeros(2)
+        self._restart(quasi=False)
         self._fit_length(guess)
         for tail in () if guess else _PILOT_TAILS:
             self._tail = tail
@@ -80,16 +83,16 @@ class RaySampler(FailureSampler):
                 break
         self._restart()
 
-    def _restart(self) -> None:
+    def _restart(self, *, quasi: bool = True) -> None:
         """Forget the rays so far, and draw the next from fresh sequences."""
-        n_sequences = 0 if self.design == "random" else SCRAMBLINGS
+        n_sequences = SCRAMBLINGS if quasi and self.design != "random" else 0
         dim = self._evaluator.dim + 1
         self._sequences = [QuasiRandom(self.design, dim, self._rng) for _ in range(n_sequences)]
         self._tally = RayTally(self._masses)
 
     def _fit_length(self, probability: float) -> None:
         if probability:
-            self._tail = max(_TRUNCATION * probability, _PILOT_TAILS[-1] ** 2)
+            self._tail = max(_TRUNCATION * probability / self._masses.sum(), _PILOT_TAILS[-1] ** 2)
 
     @property
     def _window(self) -> tuple[float, float]:
@@ -121,12 +124,25 @@ class RaySampler(FailureSampler):
         found = scan(self._evaluator, batch.rays, self._law, self.search_step, self._rng, self._at_start)
         n_points = np.sum((batch.rays.ends - batch.rays.starts) / self.search_step + 1)
         self._root_calls = 1 + 1.5 * max(self._evaluator.n_calls - spent - n_points, 0) / size
-        self._tally.add(groups, strata, found.probabilities, batch.weights, self._tail)
+        self._tally.add(groups, strata, found.probabilities, batch.weights, self._tail * self._masses.sum())
         self._fit_length(self._tally.value)
+        weights = batch.weights * (self._masses / self._shares)[strata]
+        self._totals += [weights @ found.doubts, weights @ found.probabilities]
         if keep_failures:
-            log_weights = np.log(batch.weights * (self._masses / self._shares)[strata])[found.failure_rows]
-            self._failures.add(found.failures, log_weights + found.failure_log_weights)
+            self._failures.add(
+                found.failures, np.log(weights[found.failure_rows]) + found.failure_log_weights
+            )
         return batch, groups, found
+
+    @property
+    def _noise_error(self) -> float:
+        """The share of the probability that noise around the roots may hide."""
+        doubt, probability = self._totals
+        return float(doubt / probability) if probability > 0 else 0.0
+
+    @property
+    def _std_error(self) -> float:
+        return math.hypot(self._tally.std_error, self._noise_error * self._tally.value)
 
     def _estimate(self) -> Estimate:
         tally = self._tally
@@ -134,15 +150,19 @@ class RaySampler(FailureSampler):
             growth = tally.n_rays if self.target_relative_error is None else tally.n_rays // 4
             self._run_batch(min(size, max(2 * SCRAMBLINGS, growth)))
             self._record()
-            if tally.effective_rays >= _FEW_RAYS and self._precise_enough(tally.value, tally.std_error):
+            if tally.effective_rays >= _FEW_RAYS and self._precise_enough(tally.value, self._std_error):
                 break
         interval = self._interval()
         return self._probability(
             value=tally.value,
-            std_error=tally.std_error if tally.value else interval[1] / critical_value(self.confidence),
+            std_error=self._std_error if tally.value else interval[1] / critical_value(self.confidence),
             interval=interval,
             warnings=self._concerns(interval[1]),
-            diagnostics={"n_rays": tally.n_rays, "effective_rays": tally.effective_rays},
+            diagnostics={
+                "n_rays": tally.n_rays,
+                "effective_rays": tally.effective_rays,
+                "noise_error": self._noise_error,
+            },
         )
 
     def _record(self) -> None:
@@ -155,7 +175,7 @@ class RaySampler(FailureSampler):
         tally = self._tally
         if not tally.value:
             return 0.0, binomial_interval(0, int(tally.counts.min()), self.confidence)[1]
-        half_width = critical_value(self.confidence, SCRAMBLINGS - 1) * tally.std_error
+        half_width = critical_value(self.confidence, SCRAMBLINGS - 1) * self._std_error
         if tally.value > 0.5:
             return tally.value - half_width, tally.value + half_width
         reach, centre = half_width / (tally.value * (1 - tally.value)), special.logit(tally.value)
@@ -172,6 +192,11 @@ class RaySampler(FailureSampler):
             return [
                 f"The estimate rests on about {tally.effective_rays:.0f} of {tally.n_rays:,} rays, so it may "
                 f"be far too low. {self._remedy}"
+            ]
+        if self._noise_error > _MOST_NOISE:
+            return [
+                "The output is noisy near the threshold, so a ray crosses it more often than a root search "
+                "can count, and the estimate is likely too low. Use CrossEntropy or SubsetSimulation."
             ]
         if not tally.counts.all():
             return [

@@ -11,6 +11,8 @@ from uqlearn.core._evaluator import Evaluator
 # A root is settled when it moves less than this, in standard deviations; interpolation then does the rest.
 _TOLERANCE = 2e-3
 _MAX_ITERATIONS = 30
+# A smooth or stepped margin is monotone this near a root, so any other change is noise.
+_MONOTONE_WIDTH = 0.2
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,13 @@ class Rays:
 
 @dataclass(frozen=True)
 class Scan:
-    """Each ray's failure probability, and failing points with their ray and their weight on it."""
+    """Each ray's failure probability, and failing points with their ray and their weight on it.
+
+    `doubts` is about how much each probability lacks because noise blurs the ray's roots.
+    """
 
     probabilities: FloatArray
+    doubts: FloatArray
     failures: FloatArray
     failure_rows: Any
     failure_log_weights: FloatArray
@@ -59,13 +65,17 @@ def scan(
     failing = margins >= 0
 
     left = np.flatnonzero((failing[:-1] != failing[1:]) & (rows[:-1] == rows[1:]))
-    roots = _refine(evaluator, rays, rows[left], (t[left], t[left + 1]), (margins[left], margins[left + 1]))
+    ends = np.array([left, left + 1])
+    roots, blurs = _refine(evaluator, rays, rows[left], t[ends], margins[ends])
+    # Noise makes points fail on one side of a root and spares them on the other, where there are fewer.
+    lacking = np.abs(mass(law, roots - blurs, roots) - mass(law, roots, roots + blurs)) / 2
     whole = mass(law, rays.starts, rays.ends)
     probabilities = _add_up(law, rays, rows[left], roots, failing[left + 1], step) + whole * (
         np.bincount(rows, ~failing, n_rays) == 0
     )
     kept = failing & ~first & ~last
-    return Scan(probabilities, rays.at(rows[kept], t[kept]), rows[kept], law.logpdf(t[kept]))
+    doubts = np.bincount(rows[left], lacking, n_rays)
+    return Scan(probabilities, doubts, rays.at(rows[kept], t[kept]), rows[kept], law.logpdf(t[kept]))
 
 
 def mass(law: Any, low: FloatArray, high: FloatArray) -> FloatArray:
@@ -91,21 +101,18 @@ def _add_up(
 
 
 def _refine(
-    evaluator: Evaluator,
-    rays: Rays,
-    rows: Any,
-    bracket: tuple[FloatArray, FloatArray],
-    margins: tuple[FloatArray, FloatArray],
-) -> FloatArray:
+    evaluator: Evaluator, rays: Rays, rows: Any, bracket: FloatArray, margins: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Narrow every bracket, one batch an iteration, by Chandrupatla's (1997) method.
 
+    Return the roots, and for each the distance that the margin's noise near it amounts to.
     scipy's `find_root` would pay for the ends again, and cannot take a crash or a flat margin of 0.
     """
     # The rows of these are the newest point, the other end of the bracket, and the point last dropped.
     t, f = np.array([*bracket, bracket[0]]), np.array([*margins, margins[0]])
     with np.errstate(all="ignore"):
         fraction = np.where(np.isfinite(f).all(axis=0), np.clip(f[0] / (f[0] - f[1]), 0.1, 0.9), 0.5)
-    active = np.arange(len(rows))
+    active, noise = np.arange(len(rows)), np.zeros(len(rows))
     for _ in range(_MAX_ITERATIONS):
         active = active[: evaluator.remaining]
         if not len(active):
@@ -114,6 +121,9 @@ def _refine(
         least = np.minimum(_TOLERANCE / 2 / np.abs(ends[1] - ends[0]), 0.5)
         new = ends[0] + np.clip(fraction[active], least, 1 - least) * (ends[1] - ends[0])
         found = evaluator.margin(rays.at(rows[active], new))
+        narrow = (np.abs(ends[1] - ends[0]) < _MONOTONE_WIDTH) & np.isfinite(found)
+        overshoot = np.abs(found[narrow] - np.clip(found, *np.sort(values[:2], axis=0))[narrow])
+        noise[active[narrow]] = np.maximum(noise[active[narrow]], overshoot)
         same_side = (found >= 0) == (values[0] >= 0)
         t[:, active] = new, *np.where(same_side, ends[[1, 0]], ends[[0, 1]])
         f[:, active] = found, *np.where(same_side, values[[1, 0]], values[[0, 1]])
@@ -121,7 +131,8 @@ def _refine(
         width = np.abs(t[1, active] - new)
         settled = (width <= _TOLERANCE) | (smooth & (found != 0) & (fraction[active] * width < _TOLERANCE))
         active = active[~settled]
-    return np.asarray(t[0] + fraction * (t[1] - t[0]))
+    blurs = np.minimum(noise / np.abs(margins[1] - margins[0]), 1) * (bracket[1] - bracket[0])
+    return t[0] + fraction * (t[1] - t[0]), blurs
 
 
 def _next_fraction(t: FloatArray, f: FloatArray) -> tuple[FloatArray, BoolArray]:

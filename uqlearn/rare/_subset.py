@@ -11,7 +11,7 @@ from uqlearn._typing import FloatArray, RandomStateLike
 from uqlearn.core._estimate import Estimate
 from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.rare._base import FailureSampler
-from uqlearn.rare._genealogy import CURVE_POINTS, Replicate, exceedance, family_shares
+from uqlearn.rare._genealogy import CURVE_POINTS, Replicate, exceedance
 from uqlearn.rare._levels import ChainLevel, Level, Mover
 
 _MIN_BUDGET = 200
@@ -26,7 +26,7 @@ _FEW_SEEDS = 10
 # The search for failure is given up at this probability.
 _DEEPEST = 1e-50
 # With fewer independent families than this, the family tree no longer shows the error.
-_FEW_FAMILIES = 2.5
+_FEW_FAMILIES = 4
 _FEW_FAILURES = 10
 
 
@@ -189,11 +189,9 @@ class SubsetSimulation(FailureSampler):
         self._record_run()
 
     def _record_run(self) -> None:
-        levels, last = self._levels, self._levels[-1]
-        failed = last.margins >= 0
-        shares = family_shares(last.founders, failed.astype(float), len(levels[0].margins))
-        n_calls = sum(level.n_calls for level in levels)
-        self._runs.append(Replicate.of_families(last.probability * last.failing_share, shares, n_calls))
+        levels = self._levels
+        failed = levels[-1].margins >= 0
+        self._runs.append(Replicate.of_levels(levels))
         self._curves.append(exceedance(*_weighted_margins(levels), self._grid))
         self._counts.append((int(failed.sum()), len(failed)))
         self.history_ += [
@@ -262,8 +260,8 @@ class SubsetSimulation(FailureSampler):
             ]
         if pooled.n_families < _FEW_FAMILIES:
             return [
-                f"The failures descend from about {pooled.n_families:.0f} of the first level's points, so "
-                "the error is unknown and a failure mode may be lost. Raise the budget, or use CrossEntropy."
+                f"The failures descend from about {pooled.n_families:.0f} chains, so the error is unknown "
+                "and a failure mode may be lost. Raise the budget, or use CrossEntropy."
             ]
         return []
 
