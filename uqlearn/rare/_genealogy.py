@@ -101,7 +101,7 @@ class Replicate:
         spread = math.sqrt(self.relative_variance)
         reach = critical_value(confidence, max(self.n_families, 2)) * spread
         shift = min(spread**2 / 2, reach)
-        return self.value * math.exp(shift - reach), self.value * math.exp(shift + reach)
+        return self.value * math.exp(shift - reach), min(self.value * math.exp(shift + reach), 1.0)
 
 
 def family_shares(founders: IntArray, weights: FloatArray, n_founders: int) -> FloatArray:

@@ -71,6 +71,8 @@ class ParticleSplitting(Estimator):
     history_ : list of dict
         For each `step` of each `island`: the `mean_score` of the last particles' ancestors, and the
         `effective_share` of the selection.
+    convergence_ : list of dict
+        The `n_calls`, `value` and `interval` after each island.
 
     Examples
     --------
@@ -147,6 +149,7 @@ class ParticleSplitting(Estimator):
         self.alpha_ = self._tune(plain) if self.alpha == "auto" else float(self.alpha)
         self._islands: list[Replicate] = []
         self._curves: list[FloatArray] = []
+        self.convergence_: list[dict[str, Any]] = []
         self._paths = FailureReservoir(math.prod(self._path_shape) + self._path_shape[0], self._rng)
 
     def _run_island(self, size: int, alpha: float) -> Island:
@@ -186,6 +189,13 @@ class ParticleSplitting(Estimator):
                 largest = min(largest, max(10 * _MIN_PARTICLES, done // 2))
             self._add(self._run_island(math.ceil(left / math.ceil(left / largest)), self.alpha_))
             pooled = Replicate.average(self._islands)
+            self.convergence_.append(
+                {
+                    "n_calls": self._evaluator.n_calls,
+                    "value": pooled.value,
+                    "interval": self._interval(pooled),
+                }
+            )
             if pooled.n_families >= _FEW_FAMILIES and self._precise_enough(pooled.value, pooled.std_error):
                 break
         self._publish()
@@ -236,16 +246,18 @@ class ParticleSplitting(Estimator):
             np.minimum(curve, 1),
         )
 
+    def _interval(self, pooled: Replicate) -> tuple[float, float]:
+        if not self.alpha_:
+            return binomial_interval(round(pooled.value * pooled.n_calls), pooled.n_calls, self.confidence)
+        if not pooled.value:
+            # Selected paths bound nothing, so the bound is that of the first pilot.
+            n_failures = int(np.count_nonzero(self._bulk >= self.problem_._threshold))
+            return 0.0, binomial_interval(n_failures, len(self._bulk), self.confidence)[1]
+        return pooled.interval(self.confidence)
+
     def _conclude(self, pooled: Replicate) -> Estimate:
-        std_error, interval, warnings = pooled.std_error, pooled.interval(self.confidence), []
-        if not self.alpha_ or not pooled.value:
-            n_paths = len(self._bulk) if self.alpha_ else pooled.n_calls
-            n_failures = round(pooled.value * n_paths) + bool(self.alpha_) * np.count_nonzero(
-                self._bulk >= self.problem_._threshold
-            )
-            low, high = binomial_interval(int(n_failures), n_paths, self.confidence)
-            interval = (min(low, pooled.value), high)
-            std_error = std_error or (high - low) / critical_value(self.confidence)
+        interval, warnings = self._interval(pooled), []
+        std_error = pooled.std_error or (interval[1] - interval[0]) / critical_value(self.confidence)
         if not pooled.value:
             warnings.append(
                 f"No path failed, so trust only the upper bound, {interval[1]:.2g}. Check that failure is "

@@ -138,7 +138,7 @@ class RaySampler(FailureSampler):
     def _noise_error(self) -> float:
         """The share of the probability that noise around the roots may hide."""
         doubt, probability = self._totals
-        return float(doubt / probability) if probability > 0 else 0.0
+        return min(float(doubt / probability), 1.0) if probability > 0 else 0.0
 
     @property
     def _std_error(self) -> float:
@@ -171,7 +171,7 @@ class RaySampler(FailureSampler):
         )
 
     def _interval(self) -> tuple[float, float]:
-        """Return an interval that is symmetric in log odds, since the rays' probabilities are skewed."""
+        """Return an interval on the log odds, longer upwards, since the rays' probabilities are skewed."""
         tally = self._tally
         if not tally.value:
             return 0.0, binomial_interval(0, int(tally.counts.min()), self.confidence)[1]
@@ -179,7 +179,9 @@ class RaySampler(FailureSampler):
         if tally.value > 0.5:
             return tally.value - half_width, tally.value + half_width
         reach, centre = half_width / (tally.value * (1 - tally.value)), special.logit(tally.value)
-        return float(special.expit(centre - reach)), float(special.expit(centre + reach))
+        # A sample that lacks the best rays understates the value and its error together.
+        skew = 2 * min(self._std_error / tally.value, 1) ** 2
+        return float(special.expit(centre - reach)), float(special.expit(centre + reach + skew))
 
     def _concerns(self, bound: float) -> list[str]:
         tally = self._tally

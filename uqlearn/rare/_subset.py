@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,9 @@ class SubsetSimulation(FailureSampler):
         the output's units; for a band or a system they are margins, with the problem's own at 0.
     history_ : list of dict
         For each level of each run: its `threshold`, `probability`, `acceptance` and `n_calls`.
+    convergence_ : list of dict
+        The `n_calls`, `value` and `interval` after each run. Only a large budget, a target error or
+        `extra_calls` leads to several.
     failure_samples_, failure_weights_ : ndarray
         Up to 10,000 failing points in physical units, and their weights.
 
@@ -111,6 +115,7 @@ class SubsetSimulation(FailureSampler):
         self._runs: list[Replicate] = []
         self._curves: list[FloatArray] = []
         self._counts: list[tuple[int, int]] = []
+        self.convergence_: list[dict[str, Any]] = []
 
     def _estimate(self) -> Estimate:
         while self._evaluator.remaining:
@@ -119,6 +124,13 @@ class SubsetSimulation(FailureSampler):
             else:
                 self._add_run()
             pooled = Replicate.average(self._runs)
+            self.convergence_.append(
+                {
+                    "n_calls": self._evaluator.n_calls,
+                    "value": pooled.value,
+                    "interval": self._interval(pooled),
+                }
+            )
             if pooled.n_families >= _FEW_FAILURES and self._precise_enough(pooled.value, pooled.std_error):
                 break
         self._offer_failures()
@@ -221,16 +233,20 @@ class SubsetSimulation(FailureSampler):
             return np.asarray(event.below[0] - margins)
         return margins
 
+    def _interval(self, pooled: Replicate) -> tuple[float, float]:
+        if len(self.history_) == len(self._runs):
+            n_failures, n_points = map(sum, zip(*self._counts, strict=True))
+            return binomial_interval(n_failures, n_points, self.confidence)
+        if not pooled.value:
+            # The chains' states are correlated, so only the last level as a whole bounds what lies within it.
+            return 0.0, self._levels[-1].probability
+        return pooled.interval(self.confidence)
+
     def _conclude(self, pooled: Replicate) -> Estimate:
         self.tail_thresholds_ = self._in_output_units(self._grid)
         self.tail_probabilities_ = np.average(self._curves, 0, [run.n_calls for run in self._runs])
-        n_failures, n_points = map(sum, zip(*self._counts, strict=True))
-        std_error, interval = pooled.std_error, pooled.interval(self.confidence)
-        if len(self.history_) == len(self._runs):
-            interval = binomial_interval(n_failures, n_points, self.confidence)
-        elif not n_failures:
-            # The chains' states are correlated, so only the last level as a whole bounds what lies within it.
-            interval = (0.0, self._levels[-1].probability)
+        n_failures = sum(count for count, _ in self._counts)
+        std_error, interval = pooled.std_error, self._interval(pooled)
         if not std_error:
             std_error = (interval[1] - interval[0]) / critical_value(self.confidence)
         return self._probability(
