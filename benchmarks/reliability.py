@@ -77,9 +77,13 @@ def plain_row(label, task, name, options):
     return {"Study": label, **columns(measure(task, name, options), options)}
 
 
+def is_small(name):
+    return problems.load(name).problem.inputs.dim <= 50
+
+
 def subset_row(name, scores, options):
     fewer = copy.copy(options)
-    fewer.seeds = min(options.seeds, options.peer_seeds)
+    fewer.seeds = min(options.seeds, 50 if is_small(name) else options.peer_seeds)
     ours, theirs = measure(METHODS["subset"], name, options), measure(partial(peer, "subset"), name, fewer)
     scores.append((ours, theirs))
     shown = columns(theirs, fewer)
@@ -151,8 +155,7 @@ def studies(subset_scores):
         f"indices/{name}": partial(index_row, name) for name in ("oscillator-6", "flood-8", "lognormal-3")
     }
     plain = [("line", name, METHODS["line"], name) for name in CATALOGUE]
-    smaller = [name for name in CATALOGUE if problems.load(name).problem.inputs.dim <= 52]
-    plain += [("importance", name, METHODS["importance"], name) for name in smaller]
+    plain += [("importance", name, METHODS["importance"], name) for name in CATALOGUE if is_small(name)]
     plain += [
         ("directions", f"{name}, {method}", METHODS[method], name)
         for name in FEW_INPUTS
@@ -183,7 +186,7 @@ def studies(subset_scores):
 
 def main():
     parser = command_line(__doc__, seeds=50)
-    parser.add_argument("--peer-seeds", type=int, default=50, help="for OpenTURNS's subset simulation")
+    parser.add_argument("--peer-seeds", type=int, default=12, help="for OpenTURNS beyond 50 inputs")
     options, subset_scores = parser.parse_args(), []
     warnings.simplefilter("ignore", uq.ReliabilityWarning)
     rows = studies(subset_scores)

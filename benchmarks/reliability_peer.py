@@ -14,6 +14,10 @@ ot.Log.Show(ot.Log.NONE)
 
 def _event(func, law):
     model = ot.PythonFunction(law.getDimension(), 1, func_sample=lambda X: func(np.array(X)).reshape(-1, 1))
+    # Its default steps are absolute, and round-off then spoils the curvature along an input in the thousands.
+    spreads = law.getStandardDeviation()
+    model.setGradient(ot.CenteredFiniteDifferenceGradient(spreads * 1e-5, model.getEvaluation()))
+    model.setHessian(ot.CenteredFiniteDifferenceHessian(spreads * 1e-3, model.getEvaluation()))
     output = ot.CompositeRandomVector(model, ot.RandomVector(law))
     return ot.ThresholdEvent(output, ot.GreaterOrEqual(), 0.0)
 
@@ -64,7 +68,7 @@ def stratification(benchmark, seed):
 
     def build(event):
         algorithm = ot.AdaptiveDirectionalStratification(event)
-        algorithm.setMaximumOuterSampling(660)
+        algorithm.setMaximumOuterSampling(400)
         return algorithm
 
     return _trial(build, benchmark.problem, seed)
@@ -88,7 +92,7 @@ def _law(name):
             ot.Triangular(low, (low + high) / 2, high)
             for low, high in [(49, 51), (54, 56), (55, 56), (4990, 5010), (295, 305)]
         )
-        flow = ot.TruncatedDistribution(ot.Gumbel(558, 1013), 500.0, 3000.0)
+        flow = ot.TruncatedDistribution(ot.Gumbel(558, 1013), ot.Interval(500.0, 3000.0))
         friction = ot.TruncatedDistribution(ot.Normal(30, 8), 15.0, ot.TruncatedDistribution.LOWER)
         return ot.JointDistribution([flow, friction, zv, zm, ot.Uniform(1, 2), cb, length, width])
     laws = [ot.LogNormalMuSigma(*moments).getDistribution() for moments in [(100, 12), (20, 6), (25, 8)]]

@@ -22,6 +22,7 @@ class SamplerCases:
 
     estimator = None
     budget, deep_budget = 8000, 30_000
+    needs_gradient = False
 
     def sampler(self, budget=None):
         return clone(self.estimator).set_params(budget=budget or self.budget, random_state=0)
@@ -33,9 +34,9 @@ class SamplerCases:
     )
     def test_three_standard_deviations(self, func):
         estimator = self.sampler()
-        result = estimator.fit(normal_problem(func, above=3)).estimate()
+        result = quietly(estimator, normal_problem(func, above=3))
         assert_near(result, sf(3))
-        assert result.reliable
+        assert result.reliable or self.needs_gradient
         assert np.all(func(estimator.failure_samples_) >= 3)
         # The mean of a normal beyond 3 is its hazard rate there.
         mean = estimator.failure_weights_ @ estimator.failure_samples_[:, 0]

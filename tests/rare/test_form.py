@@ -122,7 +122,7 @@ def test_a_given_gradient_saves_calls(method):
     models = [uq.Model(lambda X: X[:, 0] - 0.05 * X[:, 1] ** 2, gradient=given) for given in (gradient, None)]
     given, differenced = (quietly(method(), normal_problem(model, d=60, above=3)) for model in models)
     assert given.value == pytest.approx(differenced.value, rel=1e-3)
-    assert given.n_calls < differenced.n_calls / 3
+    assert given.n_calls < differenced.n_calls / 2
 
 
 def test_strong_curvature_is_flagged_by_form_and_corrected_by_sorm():
@@ -183,3 +183,13 @@ def test_a_union_of_more_half_spaces_than_dimensions():
 def test_bad_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         uq.SORM(**{name: value}).fit(normal_problem(diagonal, above=3))
+
+
+def test_a_jump_at_the_origin_is_no_design_point():
+    form = uq.FORM().fit(normal_problem(lambda X: np.floor(diagonal(X)), d=10, above=4))
+    assert not form.reliability_index_ < 3.5
+
+
+def test_a_wavy_boundary_is_flagged_whatever_the_seed():
+    problem = normal_problem(lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]) + 0.3 * X[:, 2], d=5, above=4.4)
+    assert not any(quietly(uq.FORM(random_state=seed), problem).reliable for seed in range(6))

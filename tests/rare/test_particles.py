@@ -122,8 +122,9 @@ def test_an_impossible_event_is_flagged_and_bounded(score):
 
 def test_many_particles_go_to_islands_of_bounded_size(monkeypatch):
     monkeypatch.setattr(_particles, "_ISLAND_VALUES", 80 * 4000)
-    result = estimate(random_walk(above=15))
-    assert result.diagnostics["n_islands"] == 5
+    estimator = uq.ParticleSplitting(random_state=0).fit(random_walk(above=15))
+    result = estimator.estimate()
+    assert len(estimator.convergence_) == result.diagnostics["n_islands"] == 5
     assert_near(result, 5.3756e-5, at_most=0.1)
 
 
@@ -150,3 +151,16 @@ def test_a_bad_chain_is_named(options, message):
 def test_bad_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         estimate(random_walk(above=1), **{name: value})
+
+
+@pytest.mark.parametrize("side", [{"above": 1e9 * np.exp(3.4)}, {"below": 1e9 * np.exp(-3.4)}])
+def test_a_skewed_score_is_taken_on_a_log_scale(side):
+    problem = uq.MarkovProblem(1e9, lambda x, rng: x * rng.lognormal(0, 0.2, x.shape), n_steps=16, **side)
+    result = estimate(problem)
+    assert result.diagnostics["score_power"] == 0
+    assert_near(result, sf(4.25), at_most=0.1)
+
+
+def test_a_potential_that_drops_the_paths_that_matter_is_flagged():
+    estimators = [uq.ParticleSplitting(potential="score", random_state=seed) for seed in range(5)]
+    assert sum(quietly(estimator, random_walk(above=20)).reliable for estimator in estimators) <= 1

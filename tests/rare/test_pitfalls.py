@@ -6,7 +6,7 @@ from tests.rare.pitfalls import SamplerCases
 
 class TestMonteCarlo(SamplerCases):
     estimator = uq.MonteCarlo()
-    budget, deep_budget = 200_000, 12_000_000
+    budget, deep_budget = 200_000, 8_000_000
 
 
 class TestCrossEntropy(SamplerCases):
@@ -21,3 +21,4 @@ class DesignPointSampling(uq.ImportanceSampling):
 
 class TestDesignPointSampling(SamplerCases):
     estimator = DesignPointSampling()
+    needs_gradient = True

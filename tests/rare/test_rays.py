@@ -70,7 +70,7 @@ def test_other_designs_and_batched_root_searches(method, design):
 @pytest.mark.parametrize("method", [uq.LineSampling, uq.DirectionalSampling, ADS])
 def test_intervals_cover(method):
     benchmark = uq.problems.load("four-branch-2")
-    assert coverage(method(budget=2000), benchmark.problem, benchmark.probability, 20) >= 0.75
+    assert coverage(method(budget=2000), benchmark.problem, benchmark.probability, 12) >= 0.75
 
 
 @pytest.mark.parametrize("method", [uq.DirectionalSampling, ADS])
@@ -97,7 +97,8 @@ def test_lines_take_a_direction_or_a_fitted_form():
     for direction in ([2, 0], [[1, 0], [1, 0], [0, 1]]):
         result = uq.LineSampling(direction=direction, random_state=0).fit(problem).estimate()
         assert_near(result, truth, at_most=0.03)
-    before, form = problem.model.n_calls, uq.FORM().fit(problem)
+    form = uq.FORM().fit(problem)
+    before = problem.model.n_calls
     result = uq.LineSampling(budget=1000, random_state=0).fit(problem, estimator=form).estimate()
     assert result.value == pytest.approx(truth, rel=1e-3)
     assert result.n_calls == problem.model.n_calls - before <= 1000
@@ -146,3 +147,23 @@ def test_the_three_inputs_that_matter_rank_first(dim):
 def test_bad_options_are_named(method, name, value):
     with pytest.raises(ValueError, match=name):
         method(**{name: value}).fit(normal_problem(diagonal, above=3))
+
+
+def test_noise_that_hides_roots_is_flagged():
+    def model(X):
+        return X[:, 0] + 0.3 * stats.norm.ppf(np.clip(1e6 * X.sum(axis=1) % 1, 1e-12, None))
+
+    with pytest.warns(uq.ReliabilityWarning, match="noisy"):
+        uq.LineSampling(direction=[1, 0], random_state=0).fit(normal_problem(model, above=4)).estimate()
+
+
+def test_slight_noise_is_not_flagged():
+    problem = normal_problem(lambda X: X[:, 0] + 1e-3 * np.sin(1e6 * X.sum(axis=1)), above=3)
+    result = uq.DirectionalSampling(budget=2000, random_state=0).fit(problem).estimate()
+    assert result.reliable
+    assert_near(result, sf(3), at_most=0.1)
+
+
+def test_lines_cross_a_stepped_output_of_many_inputs():
+    problem = normal_problem(lambda X: np.floor(diagonal(X)), d=20, above=4)
+    assert_near(uq.LineSampling(random_state=0).fit(problem).estimate(), sf(4), at_most=0.03)

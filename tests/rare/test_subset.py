@@ -67,7 +67,12 @@ def test_a_large_budget_is_cut_into_runs_of_bounded_size(monkeypatch):
     monkeypatch.setattr(_subset, "_LEVEL_VALUES", 1)
     estimator = uq.SubsetSimulation(budget=60_000, random_state=0).fit(normal_problem(diagonal, above=3))
     result = estimator.estimate()
-    assert result.diagnostics["n_runs"] > 3
+    assert len(estimator.convergence_) == result.diagnostics["n_runs"] > 3
+    assert estimator.convergence_[-1] == {
+        "n_calls": 60_000,
+        "value": result.value,
+        "interval": result.interval,
+    }
     assert max(row["n_calls"] for row in estimator.history_) < 8000
     assert_near(result, sf(3), at_most=0.08)
 
@@ -81,3 +86,19 @@ def test_discrete_inputs():
 def test_bad_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         uq.SubsetSimulation(**{name: value}).fit(normal_problem(diagonal, above=3))
+
+
+def test_a_deep_event_keeps_enough_families_to_judge_by():
+    benchmark = uq.problems.load("deep-10")
+    results = [quietly(uq.SubsetSimulation(random_state=seed), benchmark.problem) for seed in range(20)]
+    spread = np.std(np.log([result.value for result in results]))
+    assert 0.5 < np.median([result.relative_error for result in results]) / spread < 1.8
+    assert sum(result.reliable for result in results) >= 17
+
+
+def test_a_narrow_region_askew_to_the_inputs_costs_no_more():
+    errors = [
+        np.mean([quietly(uq.SubsetSimulation(random_state=s), problem).relative_error for s in range(6)])
+        for problem in (uq.problems.load(name).problem for name in ("needle-30", "needle-rotated-30"))
+    ]
+    assert errors[1] < 1.3 * errors[0]

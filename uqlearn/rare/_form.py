@@ -138,6 +138,8 @@ class FORM(Estimator):
         self.reliability_indices_ = search.margins.sign * np.linalg.norm(U, axis=1)
         self.design_points_ = inputs.from_standard(U)
         self.proposal_ = GaussianMixtureProposal(np.zeros((1, inputs.standard_dim)))
+        # What a sampler that takes the proposal should pass on: it cannot see a mode that is missing.
+        self._proposal_concerns: list[str] = []
         if not search.points:
             self.reliability_index_ = math.nan
             self.design_point_, self.importance_factors_ = np.full((2, inputs.dim), np.nan)
@@ -150,9 +152,9 @@ class FORM(Estimator):
             _importance(found, inputs.copula) for found in search.points
         ]
         if search.margins.sign > 0:
-            self.proposal_ = GaussianMixtureProposal(
-                U, weights=(1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(U)
-            )
+            weights = (1 - _EVEN_SHARE) * weights + _EVEN_SHARE / len(U)
+            self.proposal_ = GaussianMixtureProposal(U, weights=weights)
+            self._proposal_concerns = search.concerns()
 
     def _estimate(self) -> Estimate:
         total = float(self._probabilities.sum())

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from uqlearn._typing import FloatArray, IntArray
+from uqlearn.rare._forecast import Rescaling
 from uqlearn.rare._markov import Stepper
 
 
@@ -37,14 +38,17 @@ class Island:
         The effective size of each selection, over the number of particles.
     """
 
-    def __init__(self, stepper: Stepper, size: int, potential: Potential, rng: np.random.Generator) -> None:
+    def __init__(
+        self, stepper: Stepper, size: int, potential: Potential, rescale: Rescaling, rng: np.random.Generator
+    ) -> None:
         n_steps = stepper.problem.n_steps
         states = stepper.start(size, rng)
         self._states, parents, history, effective = [states], [], [], []
         scores, before, log_weights = stepper.scores(states), np.zeros(size), np.full(size, -np.log(size))
         for time in range(n_steps + 1):
             history.append(scores)
-            log_potentials = potential.current[time] * scores - potential.previous[time] * before
+            rescaled = rescale(scores)
+            log_potentials = potential.current[time] * rescaled - potential.previous[time] * before
             log_shares = special.log_softmax(log_potentials)
             self.tilted_weights = np.exp(log_shares)
             effective.append(1 / (size * self.tilted_weights @ self.tilted_weights))
@@ -54,7 +58,7 @@ class Island:
             order = np.argsort(scores, kind="stable")
             chosen = order[resample(self.tilted_weights[order], size, rng)]
             log_weights = (log_weights - log_shares)[chosen] - np.log(size)
-            before, states = scores[chosen], stepper.advance(states[chosen], time, rng)
+            before, states = rescaled[chosen], stepper.advance(states[chosen], time, rng)
             scores = stepper.scores(states)
             parents.append(chosen)
             self._states.append(states)

@@ -120,7 +120,8 @@ class ChainLevel(Level):
         # Chance alone narrows the narrowest axis by this factor (Marchenko and Pastur's edge).
         chance = 1 - math.sqrt(dim / n_independent)
         spread = np.where((spread > 0) & (spread < _NARROW * chance), spread / chance, 1.0)
-        if np.log(spread / self._spread).sum() < math.log(_NARROW):
+        # With one narrow axis, the same short step along every input does as well.
+        if np.count_nonzero(spread < 1) > 1 and np.log(spread / self._spread).sum() < math.log(_NARROW):
             self._axes, self._spread = axes, spread
 
     def grow(self, n_calls: int) -> None:

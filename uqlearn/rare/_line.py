@@ -94,10 +94,7 @@ class LineSampling(RaySampler):
         self.random_state = random_state
 
     def fit(self, problem: Any, y: None = None, *, estimator: FORM | None = None) -> Self:
-        """Find the directions, or take them from a `FORM` or `SORM` fitted on the same problem.
-
-        That estimator's calls are counted in the result and against the budget.
-        """
+        """Find the directions, or take them from a fitted `FORM` or `SORM`, whose calls are not counted."""
         self._start(problem)
         self._search = None if estimator is None else self._adopt(estimator)
         self._learn()
@@ -112,10 +109,6 @@ class LineSampling(RaySampler):
             raise ValueError("Give either direction or a fitted estimator, not both.")
         if estimator.problem_.inputs.names != self.problem_.inputs.names:
             raise ValueError("estimator was fitted on other inputs than this problem's: fit it on this one.")
-        spent = estimator._evaluator.n_calls
-        if self._evaluator.budget < 1.25 * spent:
-            raise ValueError(f"budget must be well above the {spent} calls of estimator, got {self.budget}.")
-        self._evaluator.n_calls = spent
         return estimator._search
 
     def _check_params(self) -> None:

@@ -1,6 +1,7 @@
 """Interacting particles for a rare end state of a Markov chain."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._estimator import Estimator
 from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.rare._base import FailureReservoir
+from uqlearn.rare._forecast import Rescaling, forecast_slopes
 from uqlearn.rare._genealogy import CURVE_POINTS, Replicate, exceedance, family_shares
 from uqlearn.rare._island import Island, Potential, resample
 from uqlearn.rare._markov import MarkovProblem, Stepper
+from uqlearn.sampling._weights import tail_index
 
 _DEFAULT_PARTICLES, _MIN_PARTICLES = 20_000, 200
 # The share of the particles in each pilot, and its limits.
@@ -28,6 +31,8 @@ _ISLAND_VALUES, _MOST_VALUES = 2**24, 2**28
 _KEPT_PATHS, _KEPT_VALUES = 1000, 2**20
 # With fewer independent families than this, the family tree understates the error.
 _FEW_FAMILIES = 10
+# Weights with a Pareto tail index above these have no variance, and no mean.
+_FINITE_VARIANCE, _FINITE_MEAN = 0.5, 1.0
 # The first pilot has no selection, and gives the tail curve down to this probability.
 _BULK = 0.03
 
@@ -48,7 +53,8 @@ class ParticleSplitting(Estimator):
     potential : {"auto", "increment", "score"}
         "increment" is exp(α·ΔV), V being the score, and "score" is exp(α·V), which is far less accurate.
         "auto" takes increments of a linear forecast of the last score, fitted on a pilot. That is
-        "increment" for a random walk, and much better for a chain that forgets its past.
+        "increment" for a random walk, and much better for a chain that forgets its past. With
+        ``alpha="auto"``, a positive and skewed score is first replaced by its root or logarithm.
     alpha : "auto" or float
         The strength α of the selection, in inverse units of the score. "auto" uses pilots to bring the
         particles' mean to the threshold.
@@ -142,29 +148,34 @@ class ParticleSplitting(Estimator):
     def _learn(self) -> None:
         size = min(int(np.clip(_PILOT_SHARE * self._particles_left, *_PILOT_SIZES)), self._largest)
         self._slopes: FloatArray = np.ones(self._path_shape[0])
+        self._rescale = Rescaling()
         plain = self._run_island(size, 0.0)
         self._bulk = plain.scores[-1]
         if self.potential == "auto":
-            self._slopes = _forecast_slopes(plain.scores)
+            if self.alpha == "auto":
+                self._rescale = Rescaling.fit(self._bulk, self.problem_._threshold, self.problem_._sign)
+            self._slopes = forecast_slopes(self._rescale(plain.scores))
         self.alpha_ = self._tune(plain) if self.alpha == "auto" else float(self.alpha)
         self._islands: list[Replicate] = []
         self._curves: list[FloatArray] = []
+        self._tail_indices: list[float] = []
         self.convergence_: list[dict[str, Any]] = []
         self._paths = FailureReservoir(math.prod(self._path_shape) + self._path_shape[0], self._rng)
 
     def _run_island(self, size: int, alpha: float) -> Island:
         potential = Potential.of_slopes(alpha * self._slopes, increments=self.potential != "score")
-        return Island(self._evaluator, size, potential, self._rng)
+        return Island(self._evaluator, size, potential, self._rescale, self._rng)
 
     def _tune(self, island: Island) -> float:
         """Find the alpha that centres the last scores on the threshold, by Newton's method on pilots."""
         alpha, low, high = 0.0, 0.0, math.inf
+        start, goal = self._rescale(self._bulk).mean(), self._rescale(np.array(self.problem_._threshold))
         for index in range(_MAX_PILOTS):
             if index:
                 island = self._run_island(island.scores.shape[1], alpha)
-            last, weights = island.scores[-1], island.tilted_weights
+            last, weights = self._rescale(island.scores[-1]), island.tilted_weights
             mean = weights @ last
-            gap, spread = self.problem_._threshold - mean, math.sqrt(weights @ (last - mean) ** 2)
+            gap, spread = goal - mean, math.sqrt(weights @ (last - mean) ** 2)
             collapsed = np.median(island.effective_shares[1:]) < _COLLAPSE
             if abs(gap) <= _ON_TARGET * spread and not collapsed:
                 break
@@ -173,7 +184,7 @@ class ParticleSplitting(Estimator):
             response = weights @ ((last - mean) * (exponents - weights @ exponents))
             if index:
                 # A pilot's few families understate the spread, so the secant from 0 bounds the step.
-                response = max(response, (mean - self._bulk.mean()) / alpha / 2)
+                response = max(response, (mean - start) / alpha / 2)
             if not high or response <= 0:
                 break
             alpha += gap / response
@@ -221,9 +232,7 @@ class ParticleSplitting(Estimator):
                 zip(sign * island.scores.mean(axis=1), island.effective_shares, strict=True)
             )
         ]
-        self._islands.append(
-            Replicate.of_families(value, family_shares(island.founders, failing, size), size)
-        )
+        self._islands.append(self._judge(island, failing))
         self._curves.append(exceedance(last, weights, self._grid))
         if value:
             n_kept = min(
@@ -232,6 +241,15 @@ class ParticleSplitting(Estimator):
             kept = resample(failing, int(n_kept), self._rng)
             rows = np.hstack([sign * island.scores[:, kept].T, island.paths(kept).reshape(len(kept), -1)])
             self._paths.add(rows, math.log(value) + math.log(size / len(kept)))
+
+    def _judge(self, island: Island, weights: FloatArray) -> Replicate:
+        """Read the error from the family tree, and raise it as far as a heavy tail of weights hides it."""
+        size, log_weights = len(weights), np.sort(island.log_weights[weights > 0])
+        run = Replicate.of_families(float(weights.sum()), family_shares(island.founders, weights, size), size)
+        index = float(np.nan_to_num(tail_index(log_weights, len(log_weights))))
+        self._tail_indices.append(index)
+        inflation = np.clip(index / _FINITE_VARIANCE, 1, 2)
+        return replace(run, relative_variance=float(inflation**2 * run.relative_variance))
 
     def _publish(self) -> None:
         self.failure_scores_, paths = np.hsplit(self._paths.U, [self._path_shape[0]])
@@ -269,6 +287,11 @@ class ParticleSplitting(Estimator):
                 "the estimate may be far too low. Raise n_particles, take shorter steps, or use a score that "
                 "foretells the last one better."
             )
+        elif np.median(self._tail_indices) > _FINITE_MEAN:
+            warnings.append(
+                "The failing paths' weights have a heavy tail: the selection drops paths that matter, so the "
+                "estimate may be far too low. Raise n_particles, or use potential='auto' and alpha='auto'."
+            )
         return self._report(
             ProbabilityEstimate,
             value=pooled.value,
@@ -277,21 +300,8 @@ class ParticleSplitting(Estimator):
             warnings=warnings,
             diagnostics={
                 "alpha": self.alpha_,
+                "score_power": self._rescale.power,
                 "n_islands": len(self._islands),
                 "n_families": pooled.n_families,
             },
         )
-
-
-def _forecast_slopes(scores: FloatArray) -> FloatArray:
-    """Regress the last score on each earlier one, and shrink each slope by its noise."""
-    centred = scores - scores.mean(axis=1, keepdims=True)
-    spreads = centred.std(axis=1)
-    varying = spreads > 1e-12 * np.abs(scores).max(axis=1)
-    if not varying[-1]:
-        return np.ones(len(scores))
-    spreads = np.where(varying, spreads, 1.0)
-    correlations = np.where(varying, centred @ centred[-1] / (scores.shape[1] * spreads * spreads[-1]), 0.0)
-    signal = correlations**2 * scores.shape[1]
-    shrinkage = np.maximum(1 - 2 * (1 - correlations**2) / np.maximum(signal, 1e-12), 0)
-    return np.asarray(shrinkage * correlations * spreads[-1] / spreads)

@@ -14,7 +14,7 @@ from uqlearn.rare._form import FORM
 
 _FORMULAS = ("breitung", "hohenbichler", "tvedt")
 # The step of second differences, in standard deviations, for a smooth output and a rough one.
-_STEP, _ROUGH_STEP = 0.03, 1.0
+_STEP, _ROUGH_STEP = 0.01, 1.0
 # Above this many inputs, it is cheaper to look first for the few directions in which the boundary bends.
 _MANY_INPUTS = 24
 # Curvatures below this change the probability by under 0.1% each.
