@@ -86,7 +86,8 @@ def on_grid(
 
     inputs = range(len(axes))
     first = [explained(tuple(other for other in inputs if other != own)) for own in inputs]
-    return Case(model, bounds, np.array([*first, *(1 - explained(own) for own in inputs)]))
+    # Rounding gives an unused input exactly 0, which an interval of [0, 0] covers.
+    return Case(model, bounds, np.round([*first, *(1 - explained(own) for own in inputs)], 13))
 
 
 def borehole() -> Case:
