@@ -65,7 +65,10 @@ class ErrorBars:
             scale = _last_degrees(expansion)
         else:
             errors, shapes = held_out(lambda rows: selector.fit(basis, self.X[rows], y[rows]), self.X, y)
-            scale = typical_size(errors / shapes)
+            # The folds may have found better terms than the fit itself did.
+            residual = typical_size(y - expansion.predict(self.X, False)[0])
+            own = residual * len(y) / max(len(y) - len(expansion.coef), 1)
+            scale = max(typical_size(errors / shapes), own)
         return max(scale, 100 * ROUND_OFF * float(np.abs(y).max()))
 
 
