@@ -51,5 +51,14 @@ def test_the_record_of_runs_is_bounded_even_and_keeps_its_crashes():
     for block in np.array_split(np.arange(50_000.0)[:, np.newaxis], 7):
         evaluator.run(block)
     kept = evaluator.kept()
-    assert kept.X[:, 0].tolist() == list(range(0, 50_000, 8))
+    assert kept.X[:, 0].tolist() == evaluator.kept_calls().tolist()
+    assert np.histogram(kept.X[:, 0], 10, (0, 50_000))[0] == pytest.approx(5000 / 8, abs=5)
     assert np.array_equal(kept.crashed, kept.X[:, 0] % 3 == 0)
+
+
+def test_the_record_of_a_sobol_design_fills_the_space():
+    problem = normal_problem(diagonal, above=1)
+    evaluator = Evaluator(problem, 2**17)
+    evaluator.run(problem.inputs.sample(2**17, "sobol", random_state=0))
+    for column in evaluator.kept().X.T:
+        assert stats.kstest(column, "norm").statistic < 0.03

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._event import Event
 from uqlearn.core._problem import Problem
 from uqlearn.models._caller import PER_POINT_REMEDY
@@ -12,9 +12,12 @@ from uqlearn.models._runs import Runs
 _HOPELESS_CRASHES = 16
 # Step in U for differentiating the input transform, which is smooth and costs no model call.
 _TRANSFORM_STEP = 1e-5
-# The record of runs holds at most so many, and so many numbers (16 MB).
+# The record of runs holds up to about so many, and so many numbers (16 MB).
 _KEPT_RUNS = 8192
 _KEPT_VALUES = 2**21
+# A call is kept if its number times the golden ratio has a small fractional part, here in 32 bits. Keeping
+# every other call would not do: those points of a Sobol sequence all lie in one half of the space.
+_GOLDEN = np.uint32(2654435769)
 
 
 class Evaluator:
@@ -27,6 +30,7 @@ class Evaluator:
         self.n_calls = 0
         self.n_crashed = 0
         self._kept: list[Runs] = []
+        self._kept_calls: list[IntArray] = []
         self._n_seen, self._stride = 0, 1
         self._n_outputs: int | None = None
         self._units: FloatArray | None = None
@@ -66,13 +70,23 @@ class Evaluator:
         """Return an evenly thinned record of the runs so far, for analyses that must spend no new call."""
         return Runs.join(self._kept)
 
+    def kept_calls(self) -> IntArray:
+        """Return, for each run of `kept`, how many calls came before it."""
+        return np.concatenate(self._kept_calls)
+
     def _keep(self, runs: Runs) -> None:
+        calls = np.arange(self._n_seen, self._n_seen + len(runs.X))
         self._n_seen += len(runs.X)
         limit = min(_KEPT_RUNS, _KEPT_VALUES // (runs.X.shape[1] + runs.outputs.shape[1]) + 1)
-        while self._n_seen > limit * self._stride:
-            self._stride *= 2
-            self._kept = [_every(self.kept(), 0, 2)] if self._kept else []
-        self._kept.append(_every(runs, (len(runs.X) - self._n_seen) % self._stride, self._stride))
+        parts: list[tuple[Runs, IntArray]] = [(runs, calls)]
+        if self._n_seen > limit * self._stride:
+            self._stride = 2 ** ((self._n_seen - 1) // limit).bit_length()
+            parts = [*zip(self._kept, self._kept_calls, strict=True), *parts]
+            self._kept, self._kept_calls = [], []
+        for part, numbers in parts:
+            rows = np.flatnonzero(numbers.astype(np.uint32) * _GOLDEN <= (2**32 - 1) // self._stride)
+            self._kept.append(_copy_of(part, rows))
+            self._kept_calls.append(numbers[rows])
 
     def _settle_crashes(self, runs: Runs) -> Runs:
         problem = self.problem
@@ -158,7 +172,7 @@ class Evaluator:
         )
 
 
-def _every(runs: Runs, start: int, stride: int) -> Runs:
-    """Copy every stride-th run, so that the rest of the batch can be freed."""
-    errors = {row // stride: text for row, text in runs.errors.items() if row % stride == start}
-    return Runs(runs.X[start::stride].copy(), runs.outputs[start::stride].copy(), errors)
+def _copy_of(runs: Runs, rows: IntArray) -> Runs:
+    """Copy some runs, so that the rest of the batch can be freed."""
+    crashed = np.flatnonzero(runs.crashed[rows]).tolist() if runs.errors else []
+    return Runs(runs.X[rows], runs.outputs[rows], {place: runs.errors[rows[place]] for place in crashed})
