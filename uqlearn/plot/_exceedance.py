@@ -11,7 +11,14 @@ from uqlearn._typing import FloatArray
 from uqlearn.core._estimate import show
 from uqlearn.core._intervals import binomial_interval, critical_value
 from uqlearn.plot._canvas import BLUE, RED, axes_for, finish, ink, interval_label, mark_estimate
-from uqlearn.plot._subjects import Scale, fitted, kept_runs, output_names, output_position, result_of
+from uqlearn.plot._subjects import (
+    Scale,
+    fitted,
+    kept_runs,
+    output_names,
+    output_position,
+    result_of,
+)
 from uqlearn.propagation import Quantile
 from uqlearn.rare import CrossEntropy, ImportanceSampling, MonteCarlo, ParticleSplitting, SubsetSimulation
 from uqlearn.rare._genealogy import exceedance as weight_beyond
@@ -25,6 +32,8 @@ _TAKES = f"a fitted {', '.join(kind.__name__ for kind in _KINDS[:-1])} or Quanti
 # A curve ends where fewer runs than this lie beyond it; weighted ones count by their effective number.
 _FEW_RUNS, _FEW_WEIGHTED = 3, 25
 _CURVE_POINTS = 150
+# An output with fewer values than this is drawn in steps, since a line would invent what lies between them.
+_FEW_VALUES = 60
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,7 @@ def exceedance(estimator: Any, *, output: int | str = 0, ax: Axes | None = None)
     The curve goes only where the runs support it. `SubsetSimulation` and `ParticleSplitting` reach from the
     bulk to past the threshold. `CrossEntropy` and `ImportanceSampling` sample the failure region alone,
     so theirs starts at the threshold and shows what a safer design would gain. `MonteCarlo`'s comes from a
-    record of at most 8192 of its runs. Where the curve has a band, it holds for one threshold at a time.
+    record of up to about 8000 of its runs. Where the curve has a band, it holds for one threshold at a time.
 
     Parameters
     ----------
@@ -76,10 +85,19 @@ def exceedance(estimator: Any, *, output: int | str = 0, ax: Axes | None = None)
 
     ax = axes_for(ax)
     probabilities = np.where(curve.probabilities > 0, curve.probabilities, np.nan)
-    ax.plot(curve.thresholds, probabilities, color=BLUE, label="estimated curve")
+    step: Any = "pre" if len(probabilities) < _FEW_VALUES else None
+    ax.plot(
+        curve.thresholds,
+        probabilities,
+        color=BLUE,
+        drawstyle="steps-pre" if step else "default",
+        label="estimated curve",
+    )
     if curve.band is not None:
-        label = interval_label(result.confidence)
-        ax.fill_between(curve.thresholds, *curve.band, color=BLUE, alpha=0.2, linewidth=0, label=label)
+        (lower, upper), label = curve.band, interval_label(result.confidence)
+        ax.fill_between(
+            curve.thresholds, lower, upper, step=step, color=BLUE, alpha=0.2, linewidth=0, label=label
+        )
     ax.axvline(scale.threshold, color=ink(), linestyle="--", linewidth=1)
     if isinstance(estimator, Quantile):
         tail = min(result.level, 1 - result.level)
@@ -108,17 +126,13 @@ def _of_probability(estimator: Any, result: Any, scale: Scale) -> _Curve:
     if hasattr(estimator, "tail_thresholds_"):
         return _Curve(estimator.tail_thresholds_, estimator.tail_probabilities_)
     X, margins, calls = kept_runs(estimator)
-    is_plain = isinstance(estimator, MonteCarlo)
-    is_even = estimator.design != "random" if is_plain else estimator._quasi
-    # Every other point of a Sobol sequence lies in one half of the space, so thinning it is not sampling.
-    if is_even and len(X) < estimator._evaluator.n_calls:
-        raise ValueError(
-            f"Only {len(X):,} of this {type(estimator).__name__}'s {estimator._evaluator.n_calls:,} runs are "
-            "on record, and part of a quasi-random design is not a fair sample. Draw a SubsetSimulation, "
-            "or fit with a smaller budget."
-        )
-    if is_plain:
+    if isinstance(estimator, MonteCarlo):
         return _counted(margins, scale, result.confidence)
+    if discrete := [law.name for law in estimator.problem_.inputs._laws if law.discrete]:
+        raise ValueError(
+            f"The weight of a run cannot be told from its values, since {discrete[0]!r} is discrete. Draw "
+            "the curve of a SubsetSimulation."
+        )
     counted = (calls >= estimator._evaluator.n_calls - estimator._tally.n_points) & (margins >= 0)
     if counted.sum() < _FEW_WEIGHTED:
         raise ValueError(

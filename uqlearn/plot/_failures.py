@@ -31,7 +31,8 @@ def failure_samples(estimator: Any, *, names: Sequence[str] | None = None, ax: A
     """Draw typical failures, over the levels that led to them, in the two directions that matter.
 
     The failures are picked by their weights, so they are densest where failure is likeliest. With more than
-    two inputs the plane is a projection, in which safe and failing points may overlap.
+    two inputs the plane is a projection, in which safe and failing points may overlap. A method without
+    levels gets a sample of ordinary inputs behind its failures.
 
     Parameters
     ----------
@@ -73,9 +74,10 @@ def failure_samples(estimator: Any, *, names: Sequence[str] | None = None, ax: A
         members = X[levels == level]
         members = members[typical_rows(np.ones(len(members)), _SHOWN_RUNS // len(labels))]
         shown = label if level in named and len(members) else None
-        ax.scatter(*plane(members), s=6, color=colour, alpha=0.6, linewidths=0, label=shown)
-    typical = failures[typical_rows(shares, _SHOWN_FAILURES)]
-    ax.scatter(*plane(typical), s=9, color=RED, marker="x", linewidths=0.7, label="typical failures")
+        x, y = plane(members)
+        ax.scatter(x, y, s=6, color=colour, alpha=0.6, linewidths=0, label=shown)
+    x, y = plane(failures[typical_rows(shares, _SHOWN_FAILURES)])
+    ax.scatter(x, y, s=9, color=RED, marker="x", linewidths=0.7, label="typical failures")
     ax.set(**plane.labels)
     return finish(ax, result.method, reliable=result.reliable, markerscale=2, **legend_strip(ax, 3))
 
@@ -93,7 +95,7 @@ def _final_sampler(figure: str, given: Any, kinds: Any, takes: str) -> Any:
 
 
 def _levels(estimator: Any) -> tuple[FloatArray, IntArray, list[str]]:
-    """Return the runs on record, the level of each or −1 for none, and the names of the levels."""
+    """Return the points to draw behind the failures, the level of each or −1, and the levels' names."""
     X, margins, calls = kept_runs(estimator)
     if isinstance(estimator, CrossEntropy):
         ends = [row["n_calls"] for row in estimator.history_]
@@ -105,7 +107,8 @@ def _levels(estimator: Any) -> tuple[FloatArray, IntArray, list[str]]:
         levels = np.where(margins < 0, np.searchsorted(scale.sign * (cuts - scale.threshold), margins), -1)
         beyond = [f"{scale.name} {'>' if scale.sign > 0 else '<'} {cut:.3g}" for cut in cuts]
         return X, levels, ["first level", *beyond]
-    return X, np.where(margins < 0, 0, -1), ["safe runs"]
+    ordinary = estimator.problem_.inputs.sample(_SHOWN_RUNS, random_state=0)
+    return ordinary, np.zeros(_SHOWN_RUNS, dtype=int), ["ordinary inputs"]
 
 
 def weights(estimator: Any, *, ax: Axes | None = None) -> Axes:

@@ -16,8 +16,10 @@ from uqlearn.sampling._projections import ranked_axes
 _LEADING_INPUTS = 8
 # Where they hold this share of the failures' mean, the rest of it is taken for noise.
 _CONCENTRATED = 0.85
-# A direction's label names at most this many inputs, and stops once they make up this share of it.
-_NAMED_TERMS, _NAMED_SHARE = 3, 0.97
+# A second direction that stands out less than this (a variance of 0.6 or 1.5) gives way to a plain input.
+_NOTABLE = 0.1
+# A direction's label stops at this many characters, or once its inputs make up this share of it.
+_LABEL_LENGTH, _NAMED_SHARE = 36, 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,10 @@ def _leading_directions(U: FloatArray, weights: FloatArray, hints: Any) -> Float
         hints = [mean]
     basis = linalg.orth(np.vstack([np.eye(dim)[leading], *hints]).T)
     along = U @ basis
-    directions = (basis @ ranked_axes((along.T * weights) @ along)[1][:, :2]).T
+    divergences, axes = ranked_axes((along.T * weights) @ along)
+    directions = (basis @ axes[:, :2]).T
+    if divergences[1] < _NOTABLE:
+        directions[1] = np.eye(dim)[next(k for k in leading if k != np.abs(directions[0]).argmax())]
     # A lone input keeps its own sense, and a mixture of inputs points towards failure.
     largest = directions[[0, 1], np.abs(directions).argmax(axis=1)]
     shifts = directions @ mean
@@ -80,8 +85,11 @@ def _formula(direction: FloatArray, names: list[str]) -> str:
     needed = int(np.searchsorted(np.cumsum(direction[order] ** 2), _NAMED_SHARE)) + 1
     if needed == 1:
         return short(names[order[0]])
-    terms = [
-        f"{'−' if direction[k] < 0 else '+'} {abs(direction[k]):.2f} {short(names[k])}"
-        for k in order[: min(needed, _NAMED_TERMS)]
-    ]
-    return " ".join(terms).removeprefix("+ ") + (" + …" if needed > _NAMED_TERMS else "")
+    text = ""
+    for k in order[:needed]:
+        sign = (" − " if text else "−") if direction[k] < 0 else " + " if text else ""
+        term = f"{sign}{abs(direction[k]):.2f} {short(names[k])}"
+        if len(text + term) > _LABEL_LENGTH:
+            return f"{text} + …"
+        text += term
+    return text

@@ -196,7 +196,7 @@ def indices_over_time(
     title = f"{type(analyser).__name__}, with {interval_label(analyser.confidence)}s"
     if len(rows) < len(section.names):
         title += f": the top {len(rows)} of {len(section.names)}"
-    return finish(ax, title, reliable=analyser.reliable_, **legend_strip(ax, 3))
+    return finish(ax, title, reliable=analyser.reliable_, **legend_strip(ax, 3 if len(rows) > 4 else 4))
 
 
 def morris(analyser: Any, *, output: int | str | None = None, top: int = 12, ax: Axes | None = None) -> Axes:
@@ -238,10 +238,12 @@ def morris(analyser: Any, *, output: int | str | None = None, top: int = 12, ax:
     ax.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=1, label="σ = μ*")
     if len(rows) < len(points):
         others = np.delete(points, rows, axis=0)
-        ax.scatter(*others.T, s=12, color=GREY, linewidths=0, label=f"{len(others)} more")
-    errors = {"xerr": _reach(size[rows]), "yerr": _reach(spread[rows])}
-    ax.errorbar(*points[rows].T, **errors, fmt="none", color=BLUE, alpha=0.35, linewidth=1)
-    ax.scatter(*points[rows].T, s=24, color=BLUE, linewidths=0, zorder=3)
+        ax.scatter(others[:, 0], others[:, 1], s=12, color=GREY, linewidths=0, label=f"{len(others)} more")
+    x, y = points[rows].T
+    ax.errorbar(
+        x, y, _reach(spread[rows]), _reach(size[rows]), fmt="none", color=BLUE, alpha=0.35, linewidth=1
+    )
+    ax.scatter(x, y, s=24, color=BLUE, linewidths=0, zorder=3)
     ax.margins(x=0.1)
     extent = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     named: list[int] = []
@@ -270,7 +272,7 @@ def _select(analyser: Any, index: Any) -> tuple[Section, list[str]]:
 
 
 def _has_aggregate(analyser: Any) -> bool:
-    return isinstance(analyser, SobolIndices | ShapleyEffects) and len(analyser._report.outputs) > 1
+    return len(analyser._report.outputs) > 1 and isinstance(analyser, SobolIndices | ShapleyEffects)
 
 
 def _output(analyser: Any, output: int | str | None) -> tuple[int, str]:
@@ -300,7 +302,7 @@ def _leading(sizes: FloatArray, top: int) -> IntArray:
 
 def _reach(column: Indices) -> FloatArray:
     """Return how far the intervals reach on each side. One that excludes its estimate is drawn up to it."""
-    return np.maximum(np.nan_to_num([column.below, column.above], posinf=0), 0)
+    return np.nan_to_num(np.array([column.below, column.above]), posinf=0).clip(min=0)
 
 
 def _bars(ax: Axes | None, names: Sequence[str], columns: dict[str, Indices], top: int) -> Axes:

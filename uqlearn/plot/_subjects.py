@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from uqlearn._typing import FloatArray
+from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core import Estimate, Problem
 
 
@@ -89,8 +89,8 @@ class Scale:
         return self.threshold + self.sign * margins
 
 
-def kept_runs(estimator: Any) -> tuple[FloatArray, FloatArray, FloatArray]:
+def kept_runs(estimator: Any) -> tuple[FloatArray, FloatArray, IntArray]:
     """Return the points and margins of the runs on record, and how many calls came before each."""
     evaluator = estimator._evaluator
     runs = evaluator.kept()
-    return runs.X, evaluator.margin_of(runs), np.arange(len(runs.X), dtype=float) * evaluator._stride
+    return runs.X, evaluator.margin_of(runs), evaluator.kept_calls()

@@ -142,7 +142,7 @@ def design(pipeline: Any, *, names: Sequence[str] | None = None, ax: Axes | None
         ax.scatter(x[crashed], y[crashed], s=20, color=ink(), marker="x", linewidths=0.9, label="crashed")
     ax.set(**plane.labels)
     title = f"{type(pipeline).__name__}: {len(X):,} true runs"
-    title += "" if pipeline.check_.passed else "; the check DID NOT PASS"
+    title += "" if pipeline.check_.passed else "\nthe check DID NOT PASS"
     return finish(ax, title, **legend_strip(ax, 2))
 
 
