@@ -73,3 +73,23 @@ def test_a_budget_of_zero_fits_on_given_runs_alone():
     X = problem.inputs.sample(30, random_state=0)
     assert swap(budget=0).fit(problem, runs=(X, diagonal(X))).check_.passed
     assert problem.model.n_calls == 0
+
+
+def test_the_stated_error_counts_tails_that_no_run_reached():
+    problem = normal_problem(lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]) + 0.3 * X[:, 2], 3)
+    X = problem.inputs.sample(20_000, random_state=1)
+    ratios = []
+    for seed in range(5):
+        swap = uq.SurrogateSwap(uq.PolynomialChaos(), budget=40, random_state=seed).fit(problem)
+        ratios.append(
+            np.sqrt(np.mean((swap.surrogate_.predict(X) - problem.model(X)) ** 2)) / swap.check_.rmse
+        )
+    assert np.median(ratios) < 4
+
+
+@pytest.mark.parametrize(("sign", "event"), [(1, {"above": 12}), (-1, {"below": -11.01})])
+def test_a_stepped_output_fails_halfway_up_the_deciding_step(sign, event):
+    problem = normal_problem(lambda X: sign * np.floor(4 * diagonal(X)), **event)
+    swap = uq.SurrogateSwap(LinearRegression(), budget=150, batch_size=70, random_state=0)
+    swapped = swap.fit_transform(problem)
+    assert (swapped.above or -swapped.below) == pytest.approx(11.5)

@@ -79,8 +79,13 @@ class RegressionFit(Fit):
         self.last_checked: RegressionFit | None = None
         spread = runs.y.std(axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
+        #: The predicted margin from which failure starts: 0, unless the output has steps.
+        self.cut = 0.0
         if evaluator is not None:
-            self.true_margin = evaluator.margin_of(runs)
+            margin = evaluator.margin_of(runs)
+            if runs.y.ndim == 1:
+                self.cut = _middle_of_step(margin[np.unique(runs.X, axis=0, return_index=True)[1]])
+            self.true_margin = margin - self.cut
 
     @property
     def has_std(self) -> bool:
@@ -112,7 +117,13 @@ class RegressionFit(Fit):
         margins = event.margins(mean.reshape(len(mean), -1)) / units
         margin = event.combine(margins)
         deciding = np.argmax(margins == margin[:, np.newaxis], axis=1)
-        return margin, (std.reshape(len(std), -1) / units)[np.arange(len(std)), deciding]
+        return margin - self.cut, (std.reshape(len(std), -1) / units)[np.arange(len(std)), deciding]
+
+    def disagreement(self, features: FloatArray) -> FloatArray:
+        """Return each output's root-mean-square gap between the folds' predictions and the whole fit's."""
+        models = [self.model, *(self.last_checked or self).fold_models]
+        whole, *folds = (np.reshape(model.predict(features), (len(features), -1)) for model in models)
+        return np.asarray(root_mean_square(np.concatenate([fold - whole for fold in folds])))
 
     def margin(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean, std = self._predict(self.model, features)
@@ -123,6 +134,15 @@ class RegressionFit(Fit):
             error = root_mean_square(checked.held_out - checked.target) + _ROUND_OFF * checked._spread
             std = checked._spread * np.hypot(1, others.std(axis=0) / error)
         return self.as_margin(mean, std)
+
+
+def _middle_of_step(margin: FloatArray) -> float:
+    """A regression passes a step at half its height, wherever between the two levels the threshold is."""
+    failing, safe = margin[margin >= 0], margin[margin < 0]
+    if not (len(failing) and len(safe)):
+        return 0.0
+    tied = np.sum(failing == failing.min()) > 1 and np.sum(safe == safe.max()) > 1
+    return float(failing.min() + safe.max()) / 2 if tied else 0.0
 
 
 class ClassificationFit(Fit):

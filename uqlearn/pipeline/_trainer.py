@@ -63,7 +63,7 @@ class Trainer:
         """Score the emulator on a batch that it had not seen."""
         fit = emulator.fit
         if isinstance(fit, RegressionFit):
-            truth = self.observations.evaluator.margin_of(runs)
+            truth = self.observations.evaluator.margin_of(runs) - fit.cut
             predicted, std = fit.margin(emulator.features(U))
             near = near_threshold(truth, predicted, fit.true_margin.std()) & ~runs.crashed
             self._forecast_errors.extend(((predicted - truth) / std)[near])

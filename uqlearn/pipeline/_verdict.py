@@ -10,10 +10,12 @@ from uqlearn.models import Model
 from uqlearn.pipeline._emulator import Emulator
 from uqlearn.pipeline._fits import RegressionFit
 from uqlearn.pipeline._pool import Pool
-from uqlearn.surrogates._check import MIN_NEAR, SurrogateCheck, judge_globally, judge_near
+from uqlearn.surrogates._check import MIN_NEAR, MIN_Q2, SurrogateCheck, judge_globally, judge_near
 
 # The most that the surrogate's error may move the probability. Past this, the error model is itself in doubt.
 MAX_DOUBT = 0.2
+# Points on which the folds are compared: enough to reach four standard deviations in a few inputs.
+_LAW_POINTS = 5000
 _REMEDY = "Raise the budget, or try another surrogate."
 
 
@@ -25,9 +27,9 @@ def judge(emulator: Emulator, pool: Pool | None) -> SurrogateCheck:
         check = judge_near(judge_globally(labels, predicted), labels - 0.5, predicted - 0.5, 0.5)
         reason = "Inconclusive: pass or fail does not show how far off the boundary is. Only true runs can."
         return replace(check, passed=False, reason=reason)
-    check = judge_globally(fit.target, fit.held_out)
     if pool is None:
-        return check
+        return _judge_over_law(emulator, fit)
+    check = judge_globally(fit.target, fit.held_out)
     problem = emulator.problem
     predicted, _ = fit.as_margin(fit.held_out, fit.held_out_std)
     threshold = problem.below if problem.above is None else problem.above
@@ -50,10 +52,13 @@ def judge(emulator: Emulator, pool: Pool | None) -> SurrogateCheck:
 def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None, n_calls: int) -> Problem:
     """Return the problem with the emulator as its model, carrying the emulator's error."""
     problem, fit = emulator.problem, emulator.fit
-    event = {"above": problem.above, "below": problem.below, "system": problem.system}
+    event: dict[str, Any] = {"above": problem.above, "below": problem.below, "system": problem.system}
     overall = check
     if isinstance(fit, RegressionFit):
-        overall = judge_globally(fit.target, fit.held_out)
+        overall = _judge_over_law(emulator, fit)
+        if fit.cut:
+            event["above"] = None if problem.above is None else problem.above + np.float64(fit.cut)
+            event["below"] = None if problem.below is None else problem.below - np.float64(fit.cut)
     else:
         event = {"above": 0.0}
     swapped = Problem(
@@ -72,6 +77,24 @@ def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None
         else None,
     )
     return swapped
+
+
+def _judge_over_law(emulator: Emulator, fit: RegressionFit) -> SurrogateCheck:
+    """Judge by the held-out errors or, if that is larger, by how far the folds disagree over the inputs' law.
+
+    A polynomial can fit every run and still be wild in the tails, where no run is there to be held out.
+    """
+    check = judge_globally(fit.target, fit.held_out)
+    dim = emulator.problem.inputs.standard_dim
+    U = np.random.default_rng(0).standard_normal((_LAW_POINTS, dim))
+    gap = fit.disagreement(emulator.features(U)).reshape(np.shape(check.rmse))
+    spread = fit.target.std(axis=0)
+    q2 = np.minimum(check.q2, 1 - (gap / np.where(spread > 0, spread, np.nan)) ** 2)
+    check = replace(check, rmse=np.maximum(check.rmse, gap)[()], q2=q2[()])
+    if not check.passed or np.nanmin(q2) >= MIN_Q2:
+        return check
+    reason = f"It fits the runs, but its folds disagree between them or in the inputs' tails. {_REMEDY}"
+    return replace(check, passed=False, reason=reason)
 
 
 def _concerns(check: SurrogateCheck) -> tuple[str, ...]:
