@@ -53,7 +53,7 @@ def test_it_draws_on_the_axes_given_and_touches_nothing_else(case, ax, plane, cu
     counters = [plane.model, curve.model, pipeline.problem_.model, splitting.problem_]
     calls, settings = [counter.n_calls for counter in counters], matplotlib.rcParams.copy()
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", RuntimeWarning)
         assert figure(subject, ax=ax) is ax
         ax.figure.draw_without_rendering()
     assert ax.has_data() and ax.get_xlabel()

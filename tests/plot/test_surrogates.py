@@ -95,3 +95,11 @@ def test_a_corrected_pipeline_has_runs_and_no_sampler(pipeline, ax):
     assert (span.get_x(), span.get_width()) == (30, 30)
     with pytest.raises(ValueError, match=r"plot\.design shows its runs"):
         uq.plot.failure_samples(corrected)
+
+
+def test_a_pipeline_for_a_mean_shows_its_inner_estimator(ax):
+    problem = uq.Problem(lambda X: 4 + X.sum(axis=1), uq.Inputs.standard_normal(2))
+    pipeline = uq.SurrogatePipeline(uq.RidgeSurrogate(), uq.Moments(budget=2000), budget=20, random_state=0)
+    pipeline.fit(problem).estimate()
+    assert points(uq.plot.convergence(pipeline, ax=ax), "result")[0, 1] == pytest.approx(4, abs=0.01)
+    assert ax.get_xlabel() == "surrogate calls"

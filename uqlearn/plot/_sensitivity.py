@@ -302,7 +302,7 @@ def _leading(sizes: FloatArray, top: int) -> IntArray:
 
 def _reach(column: Indices) -> FloatArray:
     """Return how far the intervals reach on each side. One that excludes its estimate is drawn up to it."""
-    return np.nan_to_num(np.array([column.below, column.above]), posinf=0).clip(min=0)
+    return np.asarray(np.maximum(np.nan_to_num([column.below, column.above], posinf=0), 0))
 
 
 def _bars(ax: Axes | None, names: Sequence[str], columns: dict[str, Indices], top: int) -> Axes:
@@ -314,7 +314,7 @@ def _bars(ax: Axes | None, names: Sequence[str], columns: dict[str, Indices], to
             places + (place - (len(columns) - 1) / 2) * height,
             column.value[rows],
             height,
-            xerr=_reach(column[rows]) if _reach(column[rows]).any() else None,
+            xerr=_reach(column[rows]).tolist() if _reach(column[rows]).any() else None,
             color=PALETTE[place % len(PALETTE)],
             error_kw={"ecolor": ink(), "linewidth": 1},
             label=label if len(columns) > 1 else None,
