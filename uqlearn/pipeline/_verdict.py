@@ -1,6 +1,7 @@
 """Whether the surrogate may answer for the model, and with what error."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
