@@ -21,12 +21,17 @@ from uqlearn.sampling._auto import DefendedMixture
 from uqlearn.sampling._levels import QuantileLevels, SmoothLevels
 from uqlearn.sampling._loop import Level, Target, adapt
 from uqlearn.sampling._projections import GradientProjection, driving_directions
+from uqlearn.sampling._reach import unreached_share
 from uqlearn.sampling._recipes import Recipe, choose_recipe, refuse_with_default
 from uqlearn.sampling._weights import WeightedSample
 
 _LEAST_BUDGET = 5 * LEAST_LEVEL
 # With fewer calls than this for each input, a direction that matters can pass for noise.
 _CALLS_PER_INPUT = 4
+# With a target error the budget is only a cap, so a published variant's levels do not grow with it past this.
+_THRIFTY_LEVEL = 2000
+# Where one point would carry this share of the estimate, points are too rare to be counted on.
+_UNREACHED_WEIGHT = 0.03
 # A level takes gradients at this many points at most, and at least this many by finite differences.
 _MOST_GRADIENTS = 1000
 _LEAST_GRADIENTS = 3
@@ -53,7 +58,8 @@ class CrossEntropy(WeightedSampler):
         beyond 8 inputs, except for the "diagonal" and "vmfn" families and a family object. "gradient" uses
         ``Model(gradient=...)``, or else counted finite differences.
     level_size : int, optional
-        Points a level. By default 500 to 1000 at 8000 calls; for a published variant, a fifth of the budget.
+        Points a level. By default 500 to 1000 at 8000 calls; for a published variant, a fifth of the budget,
+        up to 10,000 (2000 with a target error).
     max_levels : int, optional
         40 by default, 10 for a published variant.
     batch_size : int, optional
@@ -196,6 +202,8 @@ class CrossEntropy(WeightedSampler):
         if isinstance(recipe.family, DefendedMixture):
             refuse_with_default(elite_fraction=self.elite_fraction, target_cov=self.target_cov)
             return PooledSchedule(self._evaluator, recipe.family, self.levels == "smooth", size, max_levels)
+        if size is None and self.target_relative_error is not None:
+            size = min(self._evaluator.budget // 5, _THRIFTY_LEVEL)
         schedule = PublishedSchedule(self._evaluator, self._published_rule(recipe), size, max_levels)
         needed = 2 * schedule.size + _LEAST_GRADIENTS * self._evaluator.gradient_cost
         if self.projection == "gradient" and needed > self._evaluator.budget:
@@ -271,12 +279,24 @@ class CrossEntropy(WeightedSampler):
             warnings.append(
                 f"The {len(self.history_)} levels did not converge on the failure region. {remedy}."
             )
+        if not warnings and not self._quasi and self._is_too_narrow():
+            warnings.append(
+                "The proposal is too narrow to reach the deeper failures, so the estimate may be too low. "
+                "Set defensive=0.2, or use the default family and projection."
+            )
         if self._evaluator.budget < _CALLS_PER_INPUT * dim:
             warnings.append(
                 f"A budget of {self._evaluator.budget:,} is too small to find the directions that matter "
                 f"among {dim} inputs. Raise it to {2 * _CALLS_PER_INPUT * dim:,} or more."
             )
         return warnings
+
+    def _is_too_narrow(self) -> bool:
+        """Whether more probability than the interval allows for lies where hardly a point is drawn."""
+        tally, failures = self._tally, self._failures
+        log_limit = np.log(_UNREACHED_WEIGHT * tally.value * tally.n_points)
+        share = unreached_share(self.proposal_, failures.U, failures.weights, log_limit)
+        return share > 1.5 * tally.std_error / tally.value
 
     def _diagnostics(self) -> dict[str, Any]:
         return {

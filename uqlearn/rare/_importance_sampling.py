@@ -82,6 +82,11 @@ class ImportanceSampling(WeightedSampler):
             )
         given = self.proposal if estimator is None else estimator.proposal_
         self.proposal_ = check_proposal(given, self._evaluator.dim)
+        self._inherited = list(getattr(estimator, "_proposal_concerns", []))
         self.history_ = self.convergence_
         self._fitted = True
         return self
+
+    def _warnings(self, upper_bound: float) -> list[str]:
+        """Add the teacher's doubts: the weights show no sign of a mode that the proposal never reaches."""
+        return [*super()._warnings(upper_bound), *self._inherited]

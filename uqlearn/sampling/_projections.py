@@ -37,6 +37,8 @@ _GOOD_FIT = 1e-4
 _HEAVY_TAILS = 12
 # Planes are preferred even at this much more log error: they keep small modes that hardly change it.
 _PLANES_ADVANTAGE = 0.3
+# Unless their log error is lower by this much, the polynomial's directions are kept beside theirs.
+_CLEAR_WIN = 1.5
 
 
 class MeanProjection:
@@ -227,6 +229,10 @@ class RidgeProjection:
                 .basis
             )
         span = planes.span()
+        if planes.score > ridge.score - _CLEAR_WIN:
+            # With many inputs a small mode's plane is mostly noise, where the polynomial may have it right.
+            axes, lengths, _ = np.linalg.svd(ridge.basis - span @ (span.T @ ridge.basis), full_matrices=False)
+            span = np.column_stack([span, axes[:, lengths > 0.4]])
         self.design_points = replace(planes, slopes=planes.slopes @ span @ span.T).design_points(threshold)
         return span
 

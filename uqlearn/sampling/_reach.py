@@ -1,0 +1,36 @@
+"""Whether a proposal reaches far enough into the failure region, judged without a model call.
+
+A normal law fitted to failures is narrow across the boundary. It may never draw the deeper failures, and then
+the estimate is low while its weights look healthy.
+"""
+
+import numpy as np
+
+from uqlearn._typing import FloatArray
+from uqlearn.sampling._gaussian import standard_logpdf
+from uqlearn.sampling._projections import WHOLE_SPACE_DIM
+from uqlearn.sampling._protocols import Proposal
+
+# How far, in standard deviations, the known failures are pushed.
+_STEPS = (0.15, 0.3, 0.6, 1.0)
+_MAX_POINTS = 500
+
+
+def unreached_share(proposal: Proposal, U: FloatArray, weights: FloatArray, log_limit: float) -> float:
+    """Return the probability where weights pass a limit, relative to that of the weighted failures U.
+
+    It supposes that a failure still fails when pushed away from the origin: along its own ray if the inputs
+    are few, and otherwise along the failures' mean, since a ray is then mostly noise.
+    """
+    rows = np.searchsorted(np.cumsum(weights), (np.arange(_MAX_POINTS) + 0.5) / _MAX_POINTS)
+    U, mean, dim = U[rows], weights @ U, U.shape[1]
+    outwards = U if dim <= WHOLE_SPACE_DIM else mean[np.newaxis]
+    shares = []
+    for step in _STEPS:
+        stretch = step / np.maximum(np.linalg.norm(outwards, axis=1, keepdims=True), 1)
+        pushed = U + stretch * outwards
+        volumes = (1 + stretch[:, 0]) ** (dim - 1) if outwards is U else 1
+        log_densities = standard_logpdf(pushed)
+        unreached = log_densities - proposal.logpdf(pushed) > log_limit
+        shares.append(np.mean(unreached * volumes * np.exp(log_densities - standard_logpdf(U))))
+    return float(max(shares))
