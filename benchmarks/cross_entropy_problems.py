@@ -1,5 +1,7 @@
 """Problems unlike the catalogue, most of them in many dimensions, with exact answers."""
 
+from functools import cache
+
 import numpy as np
 from scipy import integrate, special, stats
 
@@ -102,9 +104,10 @@ _PROBLEMS = {
     "exponential-sum-50": _exponential_sum,
     "first-passage-50": _first_passage,
 }
-NAMES = [*_PROBLEMS, *awkward.NAMES]
+NAMES = [*_PROBLEMS, "four-branch-200", *awkward.NAMES]
 
 
+@cache
 def load(name: str) -> Benchmark:
     """Return one of these problems, one of `awkward`'s, or one from the catalogue."""
     if name not in _PROBLEMS:
