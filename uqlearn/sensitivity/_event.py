@@ -141,13 +141,16 @@ class EventStudy:
         return shares
 
     def _on_boundary(self, failures: Failures, boundary: Boundary) -> Shares:
-        n_calls = max(_BOUNDARY_CALLS, 1024 * self._scheme.n_subsets)
+        n_subsets, trusted = self._scheme.n_subsets, boundary.error <= _MAX_BOUNDARY_ERROR
+        # Fine sampling is wasted on a boundary whose own error is far larger.
+        n_calls = max(_BOUNDARY_CALLS, 1024 * n_subsets) if trusted else 256 * n_subsets
         shares = _misplaced(self._redraw(failures, boundary.fails, n_calls), boundary.error)
-        if boundary.error <= _MAX_BOUNDARY_ERROR:
+        if trusted:
             return shares
         return shares.doubted(
             f"The failure boundary learned from the estimator's runs misplaces about {boundary.error:.0%} "
-            "of the failures. Spend new calls instead, with method='pick-freeze' or 'permutation'."
+            "of the failures. Spend new calls instead, with method='pick-freeze' for Sobol indices or "
+            "method='permutation' for Shapley effects."
         )
 
     def _with_swap_error(self, shares: Shares) -> Shares:

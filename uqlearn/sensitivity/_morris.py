@@ -95,9 +95,8 @@ class Morris(Analyser):
         # An effect is the difference of two of the surrogate's errors, over a step of one half.
         slack = 0.0 if self._swapped is None else 2 * np.sqrt(2) * self._swapped.rmse.reshape(-1, 1)
         signed = np.where(members.sum(axis=1) == 1, 1, np.nan)
-        for (name, factor), part in zip(
-            {"mu_star": 1, "mu": signed, "sigma": signed}.items(), effects, strict=True
-        ):
+        for name, part in zip(("mu_star", "mu", "sigma"), effects, strict=True):
+            factor = np.ones_like(signed) if name == "mu_star" else signed
             part = Indices(part.value * factor, part.below * factor, part.above * factor).plus(slack, slack)
             self._publish(name, part.within(-np.inf if name == "mu" else 0, np.inf))
         if dependent_blocks(problem.inputs):

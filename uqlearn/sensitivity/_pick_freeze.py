@@ -105,7 +105,7 @@ class PickFreeze:
             terms = self._terms(deviations[piece.start - rows.start : piece.stop - rows.start][finished])
             sums = np.zeros((self.n // size, *terms.shape[1:])) if sums is None else sums
             np.add.at(sums, np.arange(piece.start, piece.stop)[finished] // size, terms - expected)
-        return np.asarray(sums * self._varies)
+        return np.asarray(np.asarray(sums) * self._varies)
 
     def _terms(self, deviations: FloatArray) -> FloatArray:
         a, b, crossed = deviations[:, :1], deviations[:, 1:2], deviations[:, 2:]

@@ -118,6 +118,7 @@ class RedrawGame:
         points = np.concatenate([Z.reshape(-1, Z.shape[2]) for Z in scores])
         outputs = self._function(self._law.inputs._from_scores(points))
         outputs = outputs.reshape(-1, scores[0].shape[1], outputs.shape[1])
+        changes: FloatArray
         if self._start_output is None:
             changes = (outputs[:, 1:] - outputs[:, :1]) * varies(outputs.reshape(-1, outputs.shape[2]))
         else:

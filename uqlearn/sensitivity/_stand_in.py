@@ -170,7 +170,7 @@ class StandIn:
             features = np.column_stack([common, own / (own.std() or 1)])
             left = residual - features @ np.linalg.lstsq(features, residual)[0]
             shares.append(1 - (left @ left / (n - features.shape[1])) / (residual.var(ddof=1) or np.inf))
-        return np.clip(shares, 0, 1)
+        return np.asarray(np.clip(shares, 0, 1))
 
 
 def chance_alignment(n: int, confidence: float) -> float:

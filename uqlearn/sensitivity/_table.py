@@ -38,7 +38,7 @@ class Section:
     def to_frame(self, outputs: Sequence[str]) -> Any:
         import pandas as pd
 
-        data = {}
+        data: dict[str, Any] = {}
         for label, column in self.columns.items():
             low, high = np.moveaxis(column.interval, -1, 0)
             data |= {label: column.value.ravel(), f"{label}_low": low.ravel(), f"{label}_high": high.ravel()}
