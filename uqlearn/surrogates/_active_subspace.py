@@ -154,14 +154,15 @@ def _slopes(regressor: Any, Z: FloatArray) -> FloatArray:
     points = Z[spread_rows(len(Z), _GRADIENT_POINTS)]
     steps = _STEP * np.eye(Z.shape[1])
     differences = [regressor.predict(points + step) - regressor.predict(points - step) for step in steps]
-    return np.column_stack(differences) / (2 * _STEP)
+    return np.asarray(np.column_stack(differences) / (2 * _STEP))
 
 
 def _kriged_slopes(Z: FloatArray, y: FloatArray) -> FloatArray:
-    axes, slopes, best = np.eye(Z.shape[1]), np.empty(0), np.inf
+    axes: FloatArray = np.eye(Z.shape[1])
+    slopes, best = np.empty(0), np.inf
     for _ in range(_MAX_TURNS):
         kriging = Kriging().fit(Z @ axes.T, y)
-        error = np.mean(kriging.loo_residuals_**2)
+        error = float(np.mean(kriging.loo_residuals_**2))
         if error < best:
             slopes = _slopes(kriging, Z @ axes.T) @ axes
             axes = _spectrum(slopes[:, None])[1]

@@ -154,7 +154,7 @@ class AdaptiveSearch:
             for column, _ in term:
                 involved[row, column] = True
         match[involved[:, [factor[0][0] for factor in self.factors]]] = 0
-        count = min(_MAX_PRODUCTS + len(parents), np.count_nonzero(match))
+        count = min(_MAX_PRODUCTS + len(parents), int(np.count_nonzero(match)))
         best = np.sort(np.argpartition(-match.ravel(), max(count - 1, 0))[:count])
         rows, columns = np.divmod(best, match.shape[1])
         pairs = zip(rows.tolist(), columns.tolist(), strict=True)

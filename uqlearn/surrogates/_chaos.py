@@ -223,12 +223,12 @@ class PolynomialChaos(Surrogate):
         variance = squares.sum(axis=1, keepdims=True)
         return np.asarray(squares / np.where(variance > 0, variance, np.nan))
 
-    def _indices(self, counted: BoolArray) -> Any:
+    def _indices(self, counted: BoolArray) -> FloatArray:
         if self._basis.inputs is not None and dependent_inputs(self._basis.inputs).any():
             raise _DependenceError(_DEPENDENT)
         indices = np.zeros((self._n_outputs, self.n_features_in_))
         indices[:, self._basis.columns] = self._shares() @ counted
-        return self._per_output(indices)
+        return np.asarray(self._per_output(indices))
 
     def _column(self, member: str | int) -> int:
         inputs = self._basis.inputs

@@ -160,7 +160,7 @@ class Likelihood:
         variance = fit.squares / fit.freedom if self.known_noise is None else math.exp(-setting.log_noise)
         offset, precision = self._prior(setting.log_lengths)
         loss = fit.freedom * math.log(variance) + fit.squares / variance + fit.log_determinant()
-        loss += offset @ precision @ offset
+        loss += float(offset @ precision @ offset)
         return _Evaluation(replace(setting, loss=loss / 2, variance=variance), points, slope, fit)
 
     def _derivatives(self, at: _Evaluation) -> tuple[FloatArray, FloatArray]:

@@ -123,7 +123,7 @@ def _merge(T: FloatArray, weights: FloatArray) -> Rule:
     points = np.ascontiguousarray(T.T)
     keys = points.view(np.dtype((np.void, points.itemsize * len(T)))).ravel()
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    merged = np.bincount(group, weights)
+    merged = np.bincount(group, weights).astype(float)
     # Weights that cancel would buy a model call for nothing.
     kept = np.flatnonzero(np.abs(merged) > 1e-13 * np.bincount(group, np.abs(weights)))
     kept = kept[np.argsort(first[kept])]

@@ -65,7 +65,9 @@ def recurrences_of_sample(X: FloatArray, degree: int) -> list[Recurrence]:
     centre, scale = centre_and_scale(X)
     T = ((X - centre) / scale * varying(X)).T
     coefficients = _stieltjes(T, np.full(len(X), 1 / len(X)), np.zeros(len(X)), degree)
-    return [Recurrence(*place, *pair) for *place, pair in zip(centre, scale, coefficients, strict=True)]
+    return [
+        Recurrence(mean, std, a, b) for mean, std, (a, b) in zip(centre, scale, coefficients, strict=True)
+    ]
 
 
 def _discretised(law: Law) -> Recurrence:
