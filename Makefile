@@ -25,7 +25,9 @@ lint: $(VENV)/.has-dev
 # Each runs in an empty folder, since some write figures and run stores.
 examples: $(VENV)/.has-dev
 	@set -e; for script in examples/*.py; do \
-		echo "== $$script"; folder=$$(mktemp -d); \
+		echo "== $$script"; \
+		if grep -q ngspice $$script && ! command -v ngspice; then echo "Skipped: needs ngspice"; continue; fi; \
+		folder=$$(mktemp -d); \
 		(cd "$$folder" && MPLBACKEND=Agg "$(abspath $(BIN))/python" "$(CURDIR)/$$script"); \
 		rm -rf "$$folder"; \
 	done

@@ -32,17 +32,25 @@ _KRIGING_POINTS = 600
 # The costly candidates fit kriging many times over, so they stop sooner.
 _COSTLY_POINTS = 300
 _SUBSPACE_INPUTS = 40
+# Kriging knows where it is unsure, which places the next runs better: a polynomial must be this much closer.
+_CHAOS_HANDICAP = 2.0
+# Likelihood can prefer a smoother kernel that rings around a kink, so this one is always among the choices.
+_STEADY_KERNEL = "matern52"
 # A positive output that spans this ratio is also tried on a log scale.
 _LOG_RANGE = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """An unfitted regressor or classifier; `standard` says that it is fitted on U rather than X."""
+    """An unfitted regressor or classifier; `standard` says that it is fitted on U rather than X.
+
+    `handicap` multiplies its cross-validated loss near a threshold.
+    """
 
     estimator: Any
     name: str
     standard: bool = False
+    handicap: float = 1.0
 
     @classmethod
     def of(cls, estimator: Any, *, standard: bool = False, detail: str = "") -> Self:
@@ -142,12 +150,13 @@ def automatic_candidates(
         return [boundary_classifier(dim)]
     candidates = [Candidate.of(PolynomialChaos(inputs))]
     if dim <= _KRIGING_INPUTS and n <= _KRIGING_POINTS:
-        spaces = list(_both_spaces(Kriging(noise=0), inputs))
+        spaces = list(_both_spaces(Kriging(kernel=_STEADY_KERNEL, noise=0), inputs))
         if inputs.copula is None and all(law.normal or law.constant is not None for law in inputs._laws):
             # Kriging scales its inputs, so standard space would give the same fit again.
             spaces = spaces[:1]
         trended = Candidate.of(Kriging(trend="linear"), detail=" with a trend")
-        candidates = [*spaces, *candidates, *([trended] if n > 3 * inputs.dim else [])]
+        chaos = replace(candidates[0], handicap=_CHAOS_HANDICAP)
+        candidates = [*spaces, chaos, *([trended] if n > 3 * inputs.dim else [])]
     else:
         additive = make_pipeline(FunctionTransformer(_with_squares), RidgeSurrogate())
         continuous = not any(law.discrete for law in inputs._laws)
@@ -185,10 +194,20 @@ def given_candidates(surrogate: Any, inputs: Inputs, rng: np.random.Generator) -
     return [
         candidate
         for index, given in enumerate(estimators)
+        for estimator, detail in _kernel_choices(seeded(given, rng))
         for candidate in _both_spaces(
-            seeded(given, rng), inputs, f" (surrogate[{index}])" * (len(estimators) > 1)
+            estimator, inputs, detail + f" (surrogate[{index}])" * (len(estimators) > 1)
         )
     ]
+
+
+def _kernel_choices(estimator: Any) -> Iterator[tuple[Any, str]]:
+    """Let cross-validation have a say in a kernel that the user left open."""
+    if type(estimator) is Kriging and estimator.kernel == "auto":
+        yield clone(estimator).set_params(kernel=_STEADY_KERNEL), ""
+        yield estimator, " with the likeliest kernel"
+    else:
+        yield estimator, ""
 
 
 def seeded(estimator: Any, rng: np.random.Generator) -> Any:

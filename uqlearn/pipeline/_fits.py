@@ -108,7 +108,7 @@ class RegressionFit(Fit):
         )
         band = NEAR_BAND * (self.true_margin.std() or 1.0)
         relevance = 1 / (1 + (distance_to_threshold(truth, predicted) / band) ** 4)
-        return float(relevance @ np.abs(predicted - truth))
+        return self.candidate.handicap * float(relevance @ np.abs(predicted - truth))
 
     def as_margin(self, mean: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Turn predicted outputs into the system's margin, with the deviation of the deciding output."""
