@@ -193,3 +193,10 @@ def test_a_jump_at_the_origin_is_no_design_point():
 def test_a_wavy_boundary_is_flagged_whatever_the_seed():
     problem = normal_problem(lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]) + 0.3 * X[:, 2], d=5, above=4.4)
     assert not any(quietly(uq.FORM(random_state=seed), problem).reliable for seed in range(6))
+
+
+def test_importance_sampling_passes_on_that_design_points_may_be_missing():
+    problem = normal_problem(lambda X: X.max(axis=1), d=6, above=3.5)
+    form = uq.FORM(n_starts=3).fit(problem)
+    with pytest.warns(uq.ReliabilityWarning, match="n_starts|missing"):
+        uq.ImportanceSampling(budget=2000, random_state=0).fit(problem, estimator=form).estimate()

@@ -9,7 +9,7 @@ from scipy import special
 from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.inputs._designs import QuasiRandom
-from uqlearn.inputs._law import MAX_SCORE
+from uqlearn.inputs._scores import MAX_SCORE
 from uqlearn.rare._design_point import FINE_STEP, DesignPoint, Margins, OutOfCalls, descend
 from uqlearn.rare._half_spaces import union_shares
 

@@ -44,7 +44,9 @@ class Island:
         n_steps = stepper.problem.n_steps
         states = stepper.start(size, rng)
         self._states, parents, history, effective = [states], [], [], []
-        scores, before, log_weights = stepper.scores(states), np.zeros(size), np.full(size, -np.log(size))
+        scores = stepper.scores(states)
+        before: FloatArray = np.zeros(size)
+        log_weights: FloatArray = np.full(size, -np.log(size))
         for time in range(n_steps + 1):
             history.append(scores)
             rescaled = rescale(scores)
@@ -80,4 +82,5 @@ def resample(weights: FloatArray, n: int, rng: np.random.Generator) -> IntArray:
     """Return n indices by systematic resampling."""
     totals = np.cumsum(weights)
     positions = (rng.random() + np.arange(n)) / n * totals[-1]
-    return np.minimum(np.searchsorted(totals, positions, side="right"), np.flatnonzero(weights)[-1])
+    chosen: IntArray = np.searchsorted(totals, positions, side="right")
+    return np.asarray(np.minimum(chosen, np.flatnonzero(weights)[-1]))

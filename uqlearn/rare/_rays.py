@@ -74,14 +74,14 @@ def scan(
         np.bincount(rows, ~failing, n_rays) == 0
     )
     kept = failing & ~first & ~last
-    doubts = np.bincount(rows[left], lacking, n_rays)
+    doubts = np.bincount(rows[left], lacking, n_rays).astype(float)
     return Scan(probabilities, doubts, rays.at(rows[kept], t[kept]), rows[kept], law.logpdf(t[kept]))
 
 
 def mass(law: Any, low: FloatArray, high: FloatArray) -> FloatArray:
     """Return the probability between two values, from the tail that keeps its digits."""
     above = law.sf(low)
-    return np.where(above < 0.5, above - law.sf(high), law.cdf(high) - law.cdf(low))
+    return np.asarray(np.where(above < 0.5, above - law.sf(high), law.cdf(high) - law.cdf(low)))
 
 
 def _add_up(
@@ -97,7 +97,7 @@ def _add_up(
     # A thin safe gap that goes unseen counts as failing, so one that is seen pays for the others.
     after = mass(law, roots, ends) * np.where(entering, inverse, 1 - inverse)
     before = np.where(opening & ~entering, mass(law, rays.starts[rows], roots), 0)
-    return np.bincount(rows, after + before, len(rays.starts))
+    return np.bincount(rows, after + before, len(rays.starts)).astype(float)
 
 
 def _refine(

@@ -87,7 +87,7 @@ class SORM(FORM):
         if not search.points:
             return
         self._shapes = [_Bending(search.margins, found).principal(self._rng) for found in search.points]
-        n_flat = len(search.points[0].point) - np.count_nonzero(search.points[0].multipliers)
+        n_flat = len(search.points[0].point) - int(np.count_nonzero(search.points[0].multipliers))
         curvatures = self._shapes[0][0]
         self.curvatures_ = np.sort(np.pad(curvatures, (0, max(n_flat - len(curvatures), 0))))
         pairs = list(zip(search.points, self._shapes, strict=True))
