@@ -1,16 +1,166 @@
 """Uncertainty quantification for expensive models, in scikit-learn's style."""
-# ruff: noqa: F403, F401
 
 from uqlearn import mcmc, plot, problems
-from uqlearn.core import *
-from uqlearn.exceptions import *
-from uqlearn.inputs import *
-from uqlearn.models import *
-from uqlearn.pipeline import *
-from uqlearn.propagation import *
-from uqlearn.rare import *
-from uqlearn.sampling import *
-from uqlearn.sensitivity import *
-from uqlearn.surrogates import *
+from uqlearn.core import Estimate, ProbabilityEstimate, Problem
+from uqlearn.exceptions import ModelError, ReliabilityWarning, StoreError, StoreWarning, TailAccuracyWarning
+from uqlearn.inputs import (
+    BernsteinCopula,
+    BlockCopula,
+    ClaytonCopula,
+    Copula,
+    FrankCopula,
+    GaussianCopula,
+    GumbelCopula,
+    Inputs,
+    StudentCopula,
+    VineCopula,
+    correlation_matrix,
+    fit_marginal,
+    marginal,
+    tail_dependence,
+)
+from uqlearn.models import Command, Model, UMBridgeModel
+from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap
+from uqlearn.propagation import (
+    AdaptiveImportanceSampling,
+    Moments,
+    MomentsEstimate,
+    MultilevelMonteCarlo,
+    MultilevelProblem,
+    Quadrature,
+    Quantile,
+    QuantileEstimate,
+    TaylorMoments,
+    UnnormalizedDensity,
+    wilks_sample_size,
+)
+from uqlearn.rare import (
+    FORM,
+    SORM,
+    AdaptiveDirectionalStratification,
+    CrossEntropy,
+    DirectionalSampling,
+    ImportanceSampling,
+    LineSampling,
+    MarkovProblem,
+    MonteCarlo,
+    ParticleSplitting,
+    SubsetSimulation,
+)
+from uqlearn.sampling import (
+    EigenProjection,
+    Family,
+    GaussianMixtureProposal,
+    Projection,
+    Proposal,
+    WeightedSample,
+)
+from uqlearn.sensitivity import (
+    FAST,
+    PAWN,
+    LocalSensitivity,
+    Morris,
+    RegressionSensitivity,
+    ShapleyEffects,
+    SobolIndices,
+)
+from uqlearn.surrogates import (
+    ActiveSubspace,
+    ElasticNetSurrogate,
+    KarhunenLoeve,
+    Kriging,
+    LassoSurrogate,
+    PCKriging,
+    PolynomialChaos,
+    PolynomialChaosFeatures,
+    RandomField,
+    ReducedOutputRegressor,
+    RidgeSurrogate,
+    StandardNormalTransformer,
+    SurrogateCheck,
+    check_surrogate,
+)
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "FAST",
+    "FORM",
+    "PAWN",
+    "SORM",
+    "ActiveSubspace",
+    "AdaptiveDirectionalStratification",
+    "AdaptiveImportanceSampling",
+    "BernsteinCopula",
+    "BlockCopula",
+    "ClaytonCopula",
+    "Command",
+    "Copula",
+    "CrossEntropy",
+    "DirectionalSampling",
+    "EigenProjection",
+    "ElasticNetSurrogate",
+    "Estimate",
+    "Family",
+    "FrankCopula",
+    "GaussianCopula",
+    "GaussianMixtureProposal",
+    "GumbelCopula",
+    "ImportanceSampling",
+    "Inputs",
+    "KarhunenLoeve",
+    "Kriging",
+    "LassoSurrogate",
+    "LineSampling",
+    "LocalSensitivity",
+    "MarkovProblem",
+    "Model",
+    "ModelError",
+    "Moments",
+    "MomentsEstimate",
+    "MonteCarlo",
+    "Morris",
+    "MultilevelMonteCarlo",
+    "MultilevelProblem",
+    "PCKriging",
+    "ParticleSplitting",
+    "PolynomialChaos",
+    "PolynomialChaosFeatures",
+    "ProbabilityEstimate",
+    "Problem",
+    "Projection",
+    "Proposal",
+    "Quadrature",
+    "Quantile",
+    "QuantileEstimate",
+    "RandomField",
+    "ReducedOutputRegressor",
+    "RegressionSensitivity",
+    "ReliabilityWarning",
+    "RidgeSurrogate",
+    "ShapleyEffects",
+    "SobolIndices",
+    "StandardNormalTransformer",
+    "StoreError",
+    "StoreWarning",
+    "StudentCopula",
+    "SubsetSimulation",
+    "SurrogateCheck",
+    "SurrogatePipeline",
+    "SurrogateSwap",
+    "TailAccuracyWarning",
+    "TaylorMoments",
+    "UMBridgeModel",
+    "UnnormalizedDensity",
+    "VineCopula",
+    "WeightedSample",
+    "check_surrogate",
+    "correlation_matrix",
+    "fit_marginal",
+    "marginal",
+    "mcmc",
+    "plot",
+    "problems",
+    "tail_dependence",
+    "wilks_sample_size",
+]

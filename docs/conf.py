@@ -1,0 +1,62 @@
+"""Sphinx settings: the manual's Markdown pages, and an API reference written from the public names."""
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import uqlearn
+
+project = "uqlearn"
+release = uqlearn.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_title = "uqlearn"
+myst_heading_anchors = 3
+default_role = "code"
+templates_path = ["_templates"]
+exclude_patterns = ["_templates"]
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+# Each section's title, its package, and where users import its names from.
+SECTIONS = [
+    ("Problems and results", "core", "uqlearn"),
+    ("Inputs", "inputs", "uqlearn"),
+    ("Models", "models", "uqlearn"),
+    ("Rare events", "rare", "uqlearn"),
+    ("Proposals and projections", "sampling", "uqlearn"),
+    ("Surrogates", "surrogates", "uqlearn"),
+    ("The pipeline", "pipeline", "uqlearn"),
+    ("Sensitivity", "sensitivity", "uqlearn"),
+    ("Propagation", "propagation", "uqlearn"),
+    ("Errors and warnings", "exceptions", "uqlearn"),
+    ("Figures", "plot", "uqlearn.plot"),
+    ("Samplers of a density", "mcmc", "uqlearn.mcmc"),
+    ("Test problems", "problems", "uqlearn.problems"),
+]
+
+
+def api_index() -> str:
+    lines = ["API reference", "=============", ""]
+    for title, package, module in SECTIONS:
+        names = importlib.import_module(f"uqlearn.{package}").__all__
+        lines += [title, "-" * len(title), "", f".. currentmodule:: {module}", ".. autosummary::"]
+        lines += ["   :toctree:", "   :nosignatures:", "", *(f"   {name}" for name in names), ""]
+    return "\n".join(lines)
+
+
+def skip_foreign(app, what, name, member, skip, options):
+    """Leave out what scikit-learn and Python add to every class."""
+    module = getattr(inspect.unwrap(getattr(member, "fget", member)), "__module__", None) or ""
+    return skip or not module.startswith("uqlearn") or bool(re.fullmatch(r"set_\w+_request", name))
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", skip_foreign)
+
+
+index = Path(__file__).parent / "api" / "index.rst"
+index.parent.mkdir(exist_ok=True)
+index.write_text(api_index(), encoding="utf-8")
