@@ -246,6 +246,14 @@ def test_a_surrogate_s_error_widens_the_first_order_interval_that_it_belongs_to(
     assert idle < 0.0032 / (0.0032 + 1 / 12) < missed
 
 
+def test_intervals_allow_for_an_expansion_that_explodes_in_the_tails():
+    problem = uq.Problem(lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]), uq.Inputs.standard_normal(2))
+    fits = [quietly(sobol(budget=60, random_state=seed), problem) for seed in range(5)]
+    assert (
+        sum(low <= 0.18 / 1.18 <= high for low, high in (fit.total_order_interval_[1] for fit in fits)) >= 4
+    )
+
+
 def test_a_variance_carried_by_a_few_runs_is_flagged():
     problem = uq.Problem(lambda X: np.exp(4 * X.sum(axis=1)), uq.Inputs.standard_normal(2))
     assert "rests on" in quietly(sobol(budget=1000, method="pick-freeze"), problem).warnings_[0]

@@ -31,6 +31,8 @@ _CHANCE_INFLATION = 1.5
 _LEAST_UNEXPLAINED = 1e-20
 # A surrogate that leaves less than this gives indices to five digits, so it needs no more training.
 _PRECISE = 1e-9
+# Points of the law at which a fit is compared with its folds; they reach 3.7 standard deviations.
+_TAIL_POINTS = 4096
 # Runs for each regressor in the test of whether the residuals follow a pattern.
 _ROWS_PER_FEATURE = 10
 
@@ -147,6 +149,24 @@ class StandIn:
         likeness = products / np.maximum(np.sum(residuals**2, axis=0), _LEAST_UNEXPLAINED)
         doubt = critical_value(confidence) / np.sqrt(count_carriers(residuals**2))
         return np.asarray(np.minimum(np.maximum(likeness, 0) + doubt, 1).T)
+
+    def with_tail_doubt(self, shares: Shares, inputs: Inputs) -> Shares:
+        """Make room for what the fit does in unbounded tails, where no run checks it.
+
+        That is the variance that a large sample of the law does not meet, and that on which the folds differ.
+        """
+        supports = [inputs._laws[column].frozen.support() for column in inputs.random_columns]
+        if self.precise or np.isfinite(supports).all():
+            return shares
+        X = inputs.sample(_TAIL_POINTS, "sobol", random_state=0)
+        predicted, variance = (
+            as_function(self.regressor)(X),
+            np.where(shares.variance > 0, shares.variance, np.inf),
+        )
+        gaps = [np.var(as_function(fitted)(X) - predicted, axis=0) for _, fitted in self.folds]
+        beyond = np.maximum(shares.variance - predicted.var(axis=0), 0)
+        doubt = np.minimum((beyond + np.median(gaps, axis=0)) / variance, 1)[:, np.newaxis]
+        return shares.plus(doubt, doubt)
 
     def _failure(self) -> str:
         return f"The surrogate, trained on {len(self):,} runs, failed its check. {self.check.reason}"

@@ -204,7 +204,8 @@ class VarianceAnalyser(Analyser):
         return self._trust(stand_in, self._evaluator.problem.inputs)
 
     def _trust(self, stand_in: StandIn, inputs: Inputs) -> Shares:
-        return self._adopt(stand_in, self._regressor_shares(stand_in.regressor, inputs, self._cheap_calls()))
+        shares = self._regressor_shares(stand_in.regressor, inputs, self._cheap_calls())
+        return self._adopt(stand_in, stand_in.with_tail_doubt(shares, inputs))
 
     def _adopt(self, stand_in: StandIn, shares: Shares) -> Shares:
         self.method_, self.surrogate_, self.check_ = "surrogate", stand_in.regressor, stand_in.check
