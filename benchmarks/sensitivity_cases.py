@@ -88,6 +88,17 @@ def lognormal_study(analyser: Any) -> Study:
     return Study(analyser, uq.Problem(lambda X: np.exp(X @ rates), uq.Inputs.standard_normal(4)), truths)
 
 
+def ripple_study(analyser: Any) -> Study:
+    """A sine of a normal input, which tempts a polynomial to run wild in the tails."""
+    variances = np.array([1, 0.18 * (1 - np.exp(-8)), 0.09])
+    problem = uq.Problem(
+        lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]) + 0.3 * X[:, 2], uq.Inputs.standard_normal(3)
+    )
+    return Study(
+        analyser, problem, dict.fromkeys(("first_order", "total_order"), variances / variances.sum())
+    )
+
+
 def shapley_study(analyser: Any, name: str, n_rows: int = 0) -> Study:
     problem, effects = SHAPLEY_CASES[name]()
     return Study(analyser, problem, {"effects": effects}, n_rows)
@@ -222,6 +233,11 @@ CALIBRATION_CASES: dict[str, Callable[[], Study]] = {
         uq.Problem(lambda X: X[:, 0] * X[:, 1] + X[:, 2], _PAIRS), 300
     ),
     "Sobol, lognormal": partial(lognormal_study, uq.SobolIndices(budget=100)),
+    "Sobol, ripple, 40 calls": partial(ripple_study, uq.SobolIndices(budget=40)),
+    "Sobol, ripple, 100 calls": partial(ripple_study, uq.SobolIndices(budget=100)),
+    "Sobol after a swap, ripple": lambda: replace(
+        ripple_study(uq.SobolIndices()), before=uq.SurrogateSwap(uq.PolynomialChaos(), budget=100)
+    ),
     "Sobol after a swap, borehole": lambda: replace(
         variance_study(uq.SobolIndices(), "borehole"),
         before=uq.SurrogateSwap(uq.PolynomialChaos(), budget=50),

@@ -130,7 +130,7 @@ def test_a_truncated_vine_and_an_independent_one():
     unit = np.random.default_rng(1).uniform(0.1, 0.9, (20, 6))
     Z = uq.VineCopula(vine).from_standard(special.ndtri(unit))
     np.testing.assert_allclose(special.ndtr(Z), vine.inverse_rosenblatt(unit), atol=1e-7)
-    assert uq.VineCopula(pv.Vinecop.from_dimension(3)).independent_blocks(3) == [[0], [1], [2]]
+    assert uq.VineCopula(pv.Vinecop.from_dimension(3))._independent_blocks(3) == [[0], [1], [2]]
 
 
 def test_a_vine_pair_that_clips_says_so():

@@ -42,7 +42,10 @@ def test_impossible_correlations_name_the_inputs():
 
 def test_a_labelled_matrix_is_matched_by_name():
     copula = uq.GaussianCopula(pd.DataFrame([[1, 0.5], [0.5, 1]], columns=["c", "a"]))
-    assert uq.Inputs(dict.fromkeys("abc", stats.norm()), copula).copula.independent_blocks(3) == [[0, 2], [1]]
+    assert uq.Inputs(dict.fromkeys("abc", stats.norm()), copula).copula._independent_blocks(3) == [
+        [0, 2],
+        [1],
+    ]
 
 
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])

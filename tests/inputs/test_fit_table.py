@@ -63,7 +63,7 @@ def test_the_copula_is_recovered_from_2000_rows(family, copula):
 def test_blocks_are_found_and_other_columns_left_independent():
     X = normals(1000, 5, uq.BlockCopula({(0, 3): uq.ClaytonCopula(2), (1, 4): uq.GumbelCopula(2)}))
     inputs = uq.Inputs.fit(X, families="normal")
-    assert inputs.copula.independent_blocks(5) == [[0, 3], [1, 4], [2]]
+    assert inputs.copula._independent_blocks(5) == [[0, 3], [1, 4], [2]]
     assert [block.copula.theta for block in inputs.report.blocks] == pytest.approx([2, 2], abs=0.4)
     assert uq.Inputs.fit(X, families="normal", copula="independent").copula is None
 

@@ -235,9 +235,9 @@ class FrankCopula(Archimedean):
             raise ValueError(f"FrankCopula with theta={self.theta:g} < 0 joins two inputs only, not {dim}.")
         return np.array([1.0, -1.0])
 
-    def bind(self, laws: Sequence[Law]) -> Copula:
+    def _bind(self, laws: Sequence[Law]) -> Copula:
         self._signs(len(laws))
-        return super().bind(laws)
+        return super()._bind(laws)
 
     @classmethod
     def _fit(cls, X: FloatArray, *, survival: bool = False) -> Self:

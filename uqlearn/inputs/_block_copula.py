@@ -26,7 +26,7 @@ class BlockCopula(Copula):
     >>> from uqlearn import GumbelCopula, Inputs
     >>> laws = dict.fromkeys(["wind", "strength", "wave"], stats.expon())
     >>> inputs = Inputs(laws, BlockCopula({("wind", "wave"): GumbelCopula(2)}))
-    >>> inputs.copula.independent_blocks(3)
+    >>> inputs.copula._independent_blocks(3)
     [[0, 2], [1]]
     """
 
@@ -43,7 +43,7 @@ class BlockCopula(Copula):
     def __repr__(self) -> str:
         return f"BlockCopula({self.blocks!r})"
 
-    def bind(self, laws: Sequence[Law]) -> "BlockCopula":
+    def _bind(self, laws: Sequence[Law]) -> "BlockCopula":
         names = [law.name for law in laws]
         columns = [tuple(_column(member, names) for member in members) for members in self.blocks]
         used = [column for block in columns for column in block]
@@ -74,11 +74,11 @@ class BlockCopula(Copula):
     def logpdf(self, Z: FloatArray) -> FloatArray:
         return sum((copula.logpdf(Z[:, columns]) for columns, copula in self._parts()), np.zeros(len(Z)))
 
-    def independent_blocks(self, dim: int) -> list[list[int]]:
+    def _independent_blocks(self, dim: int) -> list[list[int]]:
         blocks = [
             sorted(columns[k] for k in inner)
             for columns, copula in self._parts()
-            for inner in copula.independent_blocks(len(columns))
+            for inner in copula._independent_blocks(len(columns))
         ]
         joined = {column for block in blocks for column in block}
         return sorted(blocks + [[column] for column in range(dim) if column not in joined])
@@ -119,5 +119,5 @@ def join(copula: Copula, laws: Sequence[Law]) -> Copula:
             f"A copula needs two inputs that are not constant, got {[law.name for law in laws]}."
         )
     if list(copula._labels) in ([], [law.name for law in laws]) or isinstance(copula, GaussianCopula):
-        return copula.bind(laws)
-    return BlockCopula({tuple(copula._labels): copula}).bind(laws)
+        return copula._bind(laws)
+    return BlockCopula({tuple(copula._labels): copula})._bind(laws)

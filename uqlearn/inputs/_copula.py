@@ -52,7 +52,7 @@ class Copula(ABC):
     def _fit(cls, X: FloatArray) -> Self:
         raise TypeError(f"{cls.__name__} has no fit of its own. Use Inputs.fit, which finds blocks too.")
 
-    def bind(self, laws: Sequence[Law]) -> "Copula":
+    def _bind(self, laws: Sequence[Law]) -> "Copula":
         """Check this copula against the marginals, and return the one that joins them."""
         if self.dim not in (None, len(laws)):
             raise ValueError(
@@ -75,7 +75,7 @@ class Copula(ABC):
     def logpdf(self, Z: FloatArray) -> FloatArray:
         """Return the log of the copula's density at Φ(Z)."""
 
-    def independent_blocks(self, dim: int) -> list[list[int]]:
+    def _independent_blocks(self, dim: int) -> list[list[int]]:
         """Return groups of columns that are independent of one another."""
         return [list(range(dim))]
 

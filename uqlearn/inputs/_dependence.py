@@ -116,7 +116,7 @@ def _scores(copula: Copula) -> FloatArray:
 def _within_blocks(matrix: FloatArray, copula: Copula, independent: float) -> FloatArray:
     """Replace the sampling noise between independent blocks by the exact value."""
     exact = np.full(matrix.shape, float(independent))
-    for block in copula.independent_blocks(len(matrix)):
+    for block in copula._independent_blocks(len(matrix)):
         exact[np.ix_(block, block)] = matrix[np.ix_(block, block)]
     return exact
 

@@ -84,7 +84,7 @@ class GaussianCopula(Copula):
                     normal[i, j] = normal[j, i] = invert_mehler(series[i] * series[j], normal[i, j])
         return cls(positive_definite(normal))
 
-    def bind(self, laws: Sequence[Law]) -> "GaussianCopula":
+    def _bind(self, laws: Sequence[Law]) -> "GaussianCopula":
         """Return the copula of kind "normal" that gives these marginals the correlation asked for."""
         names = [law.name for law in laws]
         normal = _align_correlation(self._normal, self._labels, names)
@@ -109,7 +109,7 @@ class GaussianCopula(Copula):
         U = self.to_standard(Z)
         return np.asarray((Z**2 - U**2).sum(axis=1) / 2 - np.log(np.diag(self._factor)).sum())
 
-    def independent_blocks(self, dim: int) -> list[list[int]]:
+    def _independent_blocks(self, dim: int) -> list[list[int]]:
         n_blocks, block = csgraph.connected_components(self._normal != 0)
         return [np.flatnonzero(block == index).tolist() for index in range(n_blocks)]
 

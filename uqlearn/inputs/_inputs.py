@@ -179,7 +179,7 @@ class Inputs:
     def logpdf(self, X: Any) -> FloatArray:
         """Return the joint log density of physical points; a discrete input contributes its log mass."""
         X = check_points("X", X, self.names)
-        blocks = self.copula.independent_blocks(self.standard_dim) if self.copula else []
+        blocks = self.copula._independent_blocks(self.standard_dim) if self.copula else []
         for law in (self._laws[self.random_columns[k]] for block in blocks if len(block) > 1 for k in block):
             if law.discrete:
                 raise ValueError(f"logpdf is not available, as {law.name!r} is discrete and under a copula.")

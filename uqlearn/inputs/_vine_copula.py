@@ -195,7 +195,7 @@ class VineCopula(Copula):
                 total += edge.pair.logpdf(scores[edge.first, edge.given], scores[edge.second, edge.given])
         return total
 
-    def independent_blocks(self, dim: int) -> list[list[int]]:
+    def _independent_blocks(self, dim: int) -> list[list[int]]:
         linked = np.eye(dim, dtype=bool)
         for edge in self._all_edges():
             if edge.pair:

@@ -72,7 +72,7 @@ def _columns(label: str, listed: Any, names: Sequence[str]) -> list[int]:
 
 def dependent_blocks(inputs: Inputs) -> list[list[int]]:
     """Return the sets of columns of U whose inputs depend on one another."""
-    blocks = [] if inputs.copula is None else inputs.copula.independent_blocks(inputs.standard_dim)
+    blocks = [] if inputs.copula is None else inputs.copula._independent_blocks(inputs.standard_dim)
     return [block for block in blocks if len(block) > 1]
 
 

@@ -49,7 +49,7 @@ def match_columns(estimator: Any, inputs: Inputs) -> IntArray:
 def dependent_inputs(inputs: Inputs) -> BoolArray:
     """Tell which random inputs depend on another."""
     dependent = np.zeros(inputs.standard_dim, dtype=bool)
-    for block in inputs.copula.independent_blocks(inputs.standard_dim) if inputs.copula else []:
+    for block in inputs.copula._independent_blocks(inputs.standard_dim) if inputs.copula else []:
         dependent[block] = len(block) > 1
     return dependent
 

@@ -241,6 +241,6 @@ class PolynomialChaos(Surrogate):
 
     def _check_independent(self, inside: BoolArray, *, whole_blocks: bool) -> None:
         inputs = self._basis.inputs
-        for block in inputs.copula.independent_blocks(len(inside)) if inputs and inputs.copula else []:
+        for block in inputs.copula._independent_blocks(len(inside)) if inputs and inputs.copula else []:
             if len(block) > 1 and inside[block].any() and not (whole_blocks and inside[block].all()):
                 raise _DependenceError(_DEPENDENT)
