@@ -181,6 +181,12 @@ def test_a_budget_too_small_for_the_dimension_is_named():
         assert not fitted(normal_problem(diagonal, 200, above=3), 500).estimate().reliable
 
 
+def test_several_modes_on_a_thin_budget_are_flagged_and_one_mode_is_not():
+    with pytest.warns(uq.ReliabilityWarning, match="all the failure modes.*Raise it to 2,500"):
+        fitted(uq.problems.load("four-branch-50").problem, 1500).estimate()
+    assert fitted(uq.problems.load("parabola-50").problem, 1500).estimate().reliable
+
+
 def test_levels_that_run_out_are_named():
     with pytest.warns(uq.ReliabilityWarning, match="2 levels did not converge"):
         result = fitted(normal_problem(diagonal, above=30), 1000, max_levels=2).estimate()

@@ -21,13 +21,15 @@ from uqlearn.sampling._auto import DefendedMixture
 from uqlearn.sampling._levels import QuantileLevels, SmoothLevels
 from uqlearn.sampling._loop import Level, Target, adapt
 from uqlearn.sampling._projections import GradientProjection, driving_directions
-from uqlearn.sampling._reach import unreached_share
+from uqlearn.sampling._reach import has_several_modes, unreached_share
 from uqlearn.sampling._recipes import Recipe, choose_recipe, refuse_with_default
 from uqlearn.sampling._weights import WeightedSample
 
 _LEAST_BUDGET = 5 * LEAST_LEVEL
 # With fewer calls than this for each input, a direction that matters can pass for noise.
 _CALLS_PER_INPUT = 4
+# A minor mode has few of the points, so its direction can pass for noise with fewer than this.
+_CALLS_PER_INPUT_FOR_MODES = 50
 # With a target error the budget is only a cap, so a published variant's levels do not grow with it past this.
 _THRIFTY_LEVEL = 2000
 # Where one point would carry this share of the estimate, points are too rare to be counted on.
@@ -175,7 +177,8 @@ class CrossEntropy(WeightedSampler):
         options = {name: getattr(self, name) for name in ("shrinkage", "weight_transform", "defensive")}
         recipe = choose_recipe(self.family, self.projection, self._evaluator.dim, self._rng, **options)
         schedule = self._schedule(recipe)
-        pooled, runs = schedule.pooled, []
+        pooled, self._learning_budget = schedule.pooled, self._evaluator.budget
+        runs: list[Runs] = []
 
         def evaluate(U: FloatArray) -> FloatArray:
             runs[:] = [self._run(U)]
@@ -264,7 +267,7 @@ class CrossEntropy(WeightedSampler):
         return min(super()._upper_bound(), self._unseen_mass(self._first, n_first))
 
     def _warnings(self, upper_bound: float) -> list[str]:
-        warnings, last, dim = super()._warnings(upper_bound), self.history_[-1], self._evaluator.dim
+        warnings, last = super()._warnings(upper_bound), self.history_[-1]
         if last["stalled"]:
             warnings.append(
                 f"The levels stalled on a plateau of the output, {-last['threshold']:.3g} short of failure. "
@@ -284,12 +287,19 @@ class CrossEntropy(WeightedSampler):
                 "The proposal is too narrow to reach the deeper failures, so the estimate may be too low. "
                 "Set defensive=0.2, or use the default family and projection."
             )
-        if self._evaluator.budget < _CALLS_PER_INPUT * dim:
-            warnings.append(
-                f"A budget of {self._evaluator.budget:,} is too small to find the directions that matter "
-                f"among {dim} inputs. Raise it to {2 * _CALLS_PER_INPUT * dim:,} or more."
-            )
-        return warnings
+        return warnings + self._budget_warnings()
+
+    def _budget_warnings(self) -> list[str]:
+        # Calls added to refine the estimate teach the proposal nothing, so they do not count.
+        budget, dim, failures = self._learning_budget, self._evaluator.dim, self._failures
+        needed = _CALLS_PER_INPUT_FOR_MODES * dim
+        if budget < _CALLS_PER_INPUT * dim:
+            doubt, needed = "find the directions that matter", 2 * _CALLS_PER_INPUT * dim
+        elif budget < needed and has_several_modes(self.proposal_, failures.U, failures.weights):
+            doubt = "be sure of all the failure modes, of which there are several,"
+        else:
+            return []
+        return [f"A budget of {budget:,} is too small to {doubt} among {dim} inputs. Raise it to {needed:,}."]
 
     def _is_too_narrow(self) -> bool:
         """Whether more probability than the interval allows for lies where hardly a point is drawn."""

@@ -104,7 +104,7 @@ def fit_chances(pool: WeightedSample, centres: FloatArray, proposal: Proposal) -
     usable = np.isfinite(values) & (offsets > -_DENSITY_WINDOW[0]) & (offsets < _DENSITY_WINDOW[1])
 
     def unexplained(chances: FloatArray) -> float:
-        return float(stakes @ (chances - failed) ** 2 / max(stakes @ failed, 1e-300))
+        return float(stakes @ (chances - failed) ** 2 / max(float(stakes @ failed), 1e-300))
 
     cells, chances, experts = _nearest(centres, points), np.zeros(len(points)), []
     for cell in range(len(centres)):

@@ -1,4 +1,4 @@
-"""Whether a proposal reaches far enough into the failure region, judged without a model call.
+"""Signs, which cost no model call, that a proposal may not reach all of the failure region.
 
 A normal law fitted to failures is narrow across the boundary. It may never draw the deeper failures, and then
 the estimate is low while its weights look healthy.
@@ -10,10 +10,22 @@ from uqlearn._typing import FloatArray
 from uqlearn.sampling._gaussian import standard_logpdf
 from uqlearn.sampling._projections import WHOLE_SPACE_DIM
 from uqlearn.sampling._protocols import Proposal
+from uqlearn.sampling._subspace import SubspaceProposal
 
 # How far, in standard deviations, the known failures are pushed.
 _STEPS = (0.15, 0.3, 0.6, 1.0)
 _MAX_POINTS = 500
+# One mode spreads its failures about as widely as ordinary points; this much more variance takes several.
+_SPREAD_OF_MODES = 3.0
+
+
+def has_several_modes(proposal: Proposal, U: FloatArray, weights: FloatArray) -> bool:
+    """Whether the weighted failures U lie far apart along the directions that a proposal has learned."""
+    if not isinstance(proposal, SubspaceProposal) or not len(U):
+        return False
+    along = U @ proposal.subspace.basis
+    variances = weights @ (along - weights @ along) ** 2
+    return bool(np.sum(variances - 1) > _SPREAD_OF_MODES)
 
 
 def unreached_share(proposal: Proposal, U: FloatArray, weights: FloatArray, log_limit: float) -> float:

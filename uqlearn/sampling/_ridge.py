@@ -104,7 +104,7 @@ class RidgeRegression:
 
         def error(fit: RidgeFit) -> float:
             held_out = penalised_error(fit.unexplained, len(fit.coefficients), self.n)
-            return held_out + LEAST_GAIN * fit.basis.shape[1]
+            return held_out + LEAST_GAIN * len(fit.basis.T)
 
         return min(fits, key=error).basis
 

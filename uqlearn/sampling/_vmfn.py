@@ -63,7 +63,7 @@ class PolarFamily:
 
         def score(fit: MixedProposal) -> float:
             log_likelihood = sample.effective_size * float(sample.weights @ fit.logpdf(sample.U))
-            return log_likelihood - len(fit.parts) * (sample.U.shape[1] + 3)
+            return log_likelihood - len(fit.parts) * (len(sample.U.T) + 3)
 
         return max(fits, key=score)
 
