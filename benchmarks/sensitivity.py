@@ -21,7 +21,7 @@ PAGE = "benchmarks/sensitivity.md"
 SOBOL_ROWS = {
     "Ishigami": (64, 1024),
     "borehole": (32,),
-    "g-function": (32,),
+    "g-function": (32, 512),
     "jump": (64, 512),
     "steps": (64, 512),
     "g-function-50": (16, 128),

@@ -249,6 +249,7 @@ def test_a_surrogate_s_error_widens_the_first_order_interval_that_it_belongs_to(
 def test_intervals_allow_for_an_expansion_that_explodes_in_the_tails():
     problem = uq.Problem(lambda X: X[:, 0] + 0.6 * np.sin(2 * X[:, 1]), uq.Inputs.standard_normal(2))
     fits = [quietly(sobol(budget=60, random_state=seed), problem) for seed in range(5)]
+    assert np.median([abs(fit.total_order_[1] - 0.18 / 1.18) for fit in fits]) < 0.02
     assert (
         sum(low <= 0.18 / 1.18 <= high for low, high in (fit.total_order_interval_[1] for fit in fits)) >= 4
     )

@@ -17,6 +17,7 @@ from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import require_finished
 from uqlearn.sensitivity._indices import centred
 from uqlearn.sensitivity._shares import Function, Shares, count_carriers, surrogate_margins
+from uqlearn.sensitivity._tails import Tamed
 from uqlearn.surrogates import PolynomialChaos
 from uqlearn.surrogates._check import judge_globally
 from uqlearn.surrogates._compose import supply_inputs
@@ -149,6 +150,9 @@ class StandIn:
         likeness = products / np.maximum(np.sum(residuals**2, axis=0), _LEAST_UNEXPLAINED)
         doubt = critical_value(confidence) / np.sqrt(count_carriers(residuals**2))
         return np.asarray(np.minimum(np.maximum(likeness, 0) + doubt, 1).T)
+
+    def tamed(self, inputs: Inputs) -> Tamed | None:
+        return Tamed.of(self.regressor, as_function(self.regressor), self._X, inputs)
 
     def with_tail_doubt(self, shares: Shares, inputs: Inputs) -> Shares:
         """Make room for what the fit does in unbounded tails, where no run checks it.

@@ -204,6 +204,10 @@ class VarianceAnalyser(Analyser):
         return self._trust(stand_in, self._evaluator.problem.inputs)
 
     def _trust(self, stand_in: StandIn, inputs: Inputs) -> Shares:
+        if tamed := stand_in.tamed(inputs):
+            doubt = tamed.doubt(inputs)
+            shares = self._sample_cheaply(tamed, inputs, self._cheap_calls())
+            return self._adopt(stand_in, shares.plus(doubt, doubt))
         shares = self._regressor_shares(stand_in.regressor, inputs, self._cheap_calls())
         return self._adopt(stand_in, stand_in.with_tail_doubt(shares, inputs))
 
