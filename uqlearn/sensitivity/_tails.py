@@ -14,9 +14,9 @@ from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._shares import Function
 from uqlearn.surrogates import PolynomialChaos
 
-# Up to this degree in an input, a polynomial may well be the model itself.
-_BELIEVABLE_DEGREE = 5
-# A series has not converged if the upper half of an input's degrees holds more of the variance than this.
+# Terms are believed up to half of an input's highest degree, kept within these bounds.
+_BELIEVABLE_DEGREES = (5, 7)
+# A series has not converged if the terms above that hold more of the variance than this.
 _UNCONVERGED_SHARE = 1e-4
 _LAW_POINTS = 4096
 
@@ -38,7 +38,7 @@ class Tamed:
         if degrees.shape[1] != inputs.standard_dim or not len(degrees):
             return None
         highest = degrees.max(axis=0)
-        upper = variances @ (degrees > np.maximum(highest // 2, _BELIEVABLE_DEGREE))
+        upper = variances @ (degrees > np.clip(highest // 2, *_BELIEVABLE_DEGREES))
         unconverged = upper > _UNCONVERGED_SHARE * variances.sum(axis=1, keepdims=True)
         diverging = np.zeros(inputs.dim, dtype=bool)
         diverging[inputs.random_columns] = unconverged.any(axis=0)
