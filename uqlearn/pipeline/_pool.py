@@ -86,7 +86,7 @@ class Pool:
             return 0.0, math.inf
         lost, gained = self._doubtful_mass(self.common_error)
         # Errors that cancel along the boundary still add failures, since the safe side is the denser one.
-        all_lost, all_gained = self._doubtful_mass(FULL_ERROR)
+        all_lost, all_gained = self._doubtful_mass(max(FULL_ERROR, self.common_error))
         return 1 - lost, 1 + min(all_gained, gained + max(0, all_gained - all_lost) / 4)
 
     def _doubtful_mass(self, error: float) -> tuple[float, float]:

@@ -28,6 +28,8 @@ from uqlearn.surrogates._check import MIN_NEAR, folds, near_threshold, root_mean
 _RECENT_FORECASTS = 30
 # A surrogate's own deviation is never cut by more than this, however small its errors so far.
 _LEAST_CALIBRATION = 0.5
+# A median error below this share of the root-mean-square one is the mark of a kink; normal errors give 0.67.
+_KINKED = 0.25
 # However many runs lie on the boundary, a few stretches of it hold most of the probability.
 _MOST_PIECES = 16
 
@@ -141,10 +143,13 @@ class Trainer:
 
         A global fit can be wrong the same way wherever it matters. Kriging returns to the truth at each run,
         so its errors partly cancel along the boundary: what is left is their mean, and its uncertainty.
+        Not so at a kink, which it always rounds off the same way, and where a few errors dwarf the rest.
         """
         if not (self.targeted and isinstance(final_step(fit.model), Kriging)):
             return FULL_ERROR
         errors = self._held_out_errors / calibration
+        if np.median(np.abs(errors)) < _KINKED * root_mean_square(errors):
+            return float(np.clip(np.abs(errors).max(), FULL_ERROR, 2 * FULL_ERROR))
         return min(FULL_ERROR, abs(float(errors.mean())) + 3 / math.sqrt(min(len(errors), _MOST_PIECES)))
 
     def _typical_share(self, fit: Fit, calibration: float) -> float:
