@@ -57,6 +57,9 @@ def setup(app):
     app.connect("autodoc-skip-member", skip_foreign)
 
 
-index = Path(__file__).parent / "api" / "index.rst"
-index.parent.mkdir(exist_ok=True)
-index.write_text(api_index(), encoding="utf-8")
+generated = Path(__file__).parent / "api"
+generated.mkdir(exist_ok=True)
+(generated / "index.rst").write_text(api_index(), encoding="utf-8")
+# The README is the front page, where its links start from this folder.
+readme = (generated.parents[1] / "README.md").read_text(encoding="utf-8")
+(generated / "readme.txt").write_text(readme.replace("](docs/", "]("), encoding="utf-8")

@@ -65,7 +65,9 @@ def check_points(name: str, points: Any, names: Sequence[str]) -> FloatArray:
     try:
         array = np.asarray(points, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold numbers only: {error}.") from error
+        raise ValueError(
+            f"{name} must hold numbers only: {error}. Leave out text columns and missing values."
+        ) from error
     if array.ndim == 1 and len(names) in (1, len(array)):
         array = array.reshape(-1, len(names))
     if array.ndim != 2 or array.shape[1] != len(names):

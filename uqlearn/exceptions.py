@@ -23,7 +23,8 @@ class ModelError(RuntimeError):
     Attributes
     ----------
     X, y : ndarray or None
-        The runs of the interrupted batch that did finish, so that they need not be paid for again.
+        The runs that did finish, so that they are not lost. Beyond several thousand they are a sample: only
+        a store keeps any number.
     """
 
     def __init__(self, message: str, X: FloatArray | None = None, y: FloatArray | None = None) -> None:

@@ -35,7 +35,7 @@ class Estimate:
     reliable : bool
         True when there is no warning.
     relative_error : float
-        The coefficient of variation, std_error / |value|.
+        The coefficient of variation, ``std_error / abs(value)``.
     """
 
     value: Any
@@ -83,6 +83,8 @@ class Estimate:
 
     def _table(self) -> list[tuple[str, str]]:
         verdict = [("model calls", f"{self.n_calls:,}"), ("reliable", "yes" if self.reliable else "NO")]
+        if crashed := self.diagnostics.get("crashed_share"):
+            verdict.insert(1, ("crashed", f"{100 * crashed:.2g}% of the runs, counted as on_error says"))
         return [*self._rows(), *verdict, *(("warning", message) for message in self.warnings)]
 
     def __repr__(self) -> str:
@@ -131,7 +133,10 @@ class ProbabilityEstimate(Estimate):
         return float(-special.ndtri(self.value))
 
     def _rows(self) -> list[tuple[str, str]]:
-        return [*super()._rows(), ("reliability index", f"{self.reliability_index:.3f}")]
+        rows = [*super()._rows(), ("reliability index", f"{self.reliability_index:.3f}")]
+        if self.value > 0.5:
+            rows.append(("note", "Most points fail. If that is a surprise, check above= against below=."))
+        return rows
 
 
 def show(value: Any, digits: int = 4) -> str:

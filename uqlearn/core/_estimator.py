@@ -14,7 +14,7 @@ from uqlearn._checks import as_generator, check_count, check_fraction, check_pos
 from uqlearn._typing import RandomStateLike
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
-from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
 from uqlearn.core._intervals import critical_value, widen
 from uqlearn.core._problem import Problem, check_problem
 from uqlearn.exceptions import ReliabilityWarning
@@ -35,6 +35,7 @@ class Estimator(BaseEstimator, ABC):
 
     _evaluator: Evaluator
     _result: Estimate | None
+    _cut_short = False
 
     _needs_threshold: ClassVar[bool] = False
     #: Whether calling `_estimate` again with a larger budget improves the result.
@@ -58,6 +59,11 @@ class Estimator(BaseEstimator, ABC):
         name = type(self).__name__
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {name} is not fitted: call fit(problem) before estimate().")
+        if self._cut_short:
+            raise RuntimeError(
+                f"This {name} was stopped in the middle of a batch, so its sample is incomplete: fit it "
+                "again. With Model(store=...) and the same random_state, no run is paid for twice."
+            )
         if check_count("extra_calls", extra_calls, minimum=0):
             if not self._refinable:
                 raise ValueError(f"{name} cannot refine its result with extra_calls: fit it again instead.")
@@ -66,7 +72,9 @@ class Estimator(BaseEstimator, ABC):
             self._refining = self._result is not None
             self._result = None
         if self._result is None:
+            self._cut_short = True
             self._result = self._complete(self._estimate())
+            self._cut_short = False
         warn_unreliable(self._result.warnings)
         return self._result
 
@@ -77,7 +85,7 @@ class Estimator(BaseEstimator, ABC):
         """Forget any earlier fit and check every argument, before a call is spent."""
         for name in [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
-        self._fitted = self._refining = False
+        self._fitted = self._refining = self._cut_short = False
         self._result = None
         check_fraction("confidence", self.confidence)
         if self.target_relative_error is not None:
@@ -125,13 +133,21 @@ class Estimator(BaseEstimator, ABC):
             diagnostics["crashed_share"] = evaluator.n_crashed / evaluator.n_calls
         approximation = getattr(self.problem_, "approximation", None)
         if approximation is None:
-            return replace(result, diagnostics=diagnostics)
+            warnings = dict.fromkeys([*result.warnings, *self._unvaried(result)])
+            return replace(result, diagnostics=diagnostics, warnings=tuple(warnings))
         return replace(
             self._add_surrogate_error(result, approximation),
             n_calls=approximation.n_calls,
             method=f"{result.method} on a surrogate",
             diagnostics={**diagnostics, "surrogate_calls": result.n_calls},
         )
+
+    def _unvaried(self, result: Estimate) -> list[str]:
+        """Name the rare discrete values that no run met, and that could change this result."""
+        if not isinstance(self.problem_, Problem):
+            return []
+        is_probability = isinstance(result, ProbabilityEstimate)
+        return self._evaluator.unvaried(NEGLIGIBLE_SHARE * result.value if is_probability else 0.0)
 
     def _add_surrogate_error(self, result: Estimate, approximation: Approximation) -> Estimate:
         """Widen a probability by the surrogate's factors, and a mean by its root-mean-square error."""

@@ -5,11 +5,14 @@ import numpy as np
 from uqlearn._typing import FloatArray, IntArray
 from uqlearn.core._event import Event
 from uqlearn.core._problem import Problem
+from uqlearn.exceptions import ModelError
 from uqlearn.models._caller import PER_POINT_REMEDY
 from uqlearn.models._runs import Runs
 
 # This many crashes with no finished run mean a broken model, whatever `on_error` says.
 _HOPELESS_CRASHES = 16
+# A value that an input never took is harmless if it is this much less likely than failure.
+NEGLIGIBLE_SHARE = 0.05
 # Step in U for differentiating the input transform, which is smooth and costs no model call.
 _TRANSFORM_STEP = 1e-5
 # The record of runs holds up to about so many, and so many numbers (16 MB).
@@ -29,6 +32,9 @@ class Evaluator:
         self.dim = problem.inputs.standard_dim
         self.n_calls = 0
         self.n_crashed = 0
+        #: The finished part of the batch that an exception last cut short.
+        self.interrupted: Runs | None = None
+        self._frozen: dict[int, float] | None = None
         self._kept: list[Runs] = []
         self._kept_calls: list[IntArray] = []
         self._n_seen, self._stride = 0, 1
@@ -56,15 +62,55 @@ class Evaluator:
         if not len(X):
             return Runs(X, np.empty((0, self._n_outputs or 1)))
         inputs, model = self.problem.inputs, self.problem.model
-        runs = model._run(X, inputs.names, inputs._named)
-        self.n_calls += len(X)
-        self.n_crashed += len(runs.errors)
-        if len(runs.errors) < len(X):
-            self._n_outputs = runs.outputs.shape[1]
-        if runs.errors:
-            runs = self._settle_crashes(runs)
+        self.interrupted = None
+        try:
+            runs = model._run(X, inputs.names, inputs._named)
+            self.n_calls += len(X)
+            self.n_crashed += len(runs.errors)
+            if len(runs.errors) < len(X):
+                self._n_outputs = runs.outputs.shape[1]
+            if runs.errors:
+                runs = self._settle_crashes(runs)
+        except (ModelError, KeyboardInterrupt) as error:
+            self._attach_runs(error)
+            raise
         self._keep(runs)
+        self._frozen = {
+            column: value for column, value in self._first_values(X).items() if np.all(X[:, column] == value)
+        }
         return runs
+
+    def _attach_runs(self, error: BaseException) -> None:
+        """Put the earlier runs on an exception, before those of its own batch that it may carry."""
+        carried = vars(error)
+        if carried.get("X") is not None and len(carried["X"]):
+            self.interrupted = Runs(carried["X"], carried["y"].reshape(len(carried["X"]), -1))
+        parts = [*self._kept, *([self.interrupted] if self.interrupted else [])]
+        if len({part.width for part in parts} - {None}) == 1:
+            runs = Runs.join(parts)
+            carried.update(X=runs.X[~runs.crashed], y=runs.y[~runs.crashed])
+            which = "the" if self._stride == 1 else "a sample of the"
+            error.add_note(f"This exception's X and y hold {which} finished runs: {len(carried['X']):,}.")
+
+    def _first_values(self, X: FloatArray) -> dict[int, float]:
+        if self._frozen is not None:
+            return self._frozen
+        laws = self.problem.inputs._laws
+        return {column: float(X[0, column]) for column, law in enumerate(laws) if law.discrete}
+
+    def unvaried(self, least_chance: float = 0.0) -> list[str]:
+        """Name the discrete inputs that had one value in every run, though another is this likely."""
+        messages = []
+        for column, value in (self._frozen or {}).items():
+            law = self.problem.inputs._laws[column]
+            chance = -float(np.expm1(law.logpdf(np.array([value]))[0]))
+            if chance > least_chance:
+                messages.append(
+                    f"Input {law.name!r} was {value:g} in every run, and is not with probability "
+                    f"{chance:.2g}, so its effect is unknown. Study each of its values as a constant, or "
+                    "raise the budget."
+                )
+        return messages
 
     def kept(self) -> Runs:
         """Return an evenly thinned record of the runs so far, for analyses that must spend no new call."""
@@ -98,7 +144,7 @@ class Evaluator:
             remedy = "Mend the model or narrow the inputs"
             if problem.has_threshold:
                 remedy += ", or say what a crash counts as with Problem(on_error='failure' or 'safe')"
-            raise runs.error(problem.inputs.names, f"{remedy}. This error's X and y hold the finished runs.")
+            raise runs.error(problem.inputs.names, f"{remedy}.")
         # A batch that crashed whole does not show how many outputs the model has.
         shape = (len(runs.X), self._n_outputs or len(self.event.above))
         return Runs(runs.X, np.broadcast_to(runs.outputs, shape).copy(), runs.errors)
@@ -120,7 +166,11 @@ class Evaluator:
         Several outputs are each divided by their typical margin in the first batch, so that their units do
         not decide which of them leads the search.
         """
-        margins = self.event.margins(runs.outputs)
+        try:
+            margins = self.event.margins(runs.outputs)
+        except ValueError as error:
+            self._attach_runs(error)
+            raise
         if margins.shape[1] > 1:
             if self._units is None and len(runs.errors) < len(margins):
                 sizes = np.abs(margins[~runs.crashed])

@@ -139,7 +139,7 @@ def marginal(
         "weibull", "frechet", "gamma", "exponential", "beta", "logistic" or "laplace"; or
         "maximum_entropy", the law that assumes nothing beyond the bounds and moments given.
     mean, std, cov : float
-        The mean, with the standard deviation or the coefficient of variation std / |mean|.
+        The mean, with the standard deviation or the coefficient of variation std / abs(mean).
     skewness, kurtosis : float
         For "maximum_entropy" only. A normal law has 0 and 3.
     mode, scale : float

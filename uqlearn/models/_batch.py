@@ -109,4 +109,3 @@ class Batch:
             finished[rows] = ~runs.crashed
         if finished.any() and isinstance(error, ModelError | KeyboardInterrupt):
             vars(error).update(X=self.X[finished], y=Runs.gather(self.X, parts).y[finished])
-            error.add_note(f"This exception's X and y hold the {finished.sum()} finished runs of the batch.")

@@ -30,7 +30,8 @@ def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_
         return False
     raise ValueError(
         f"The model's parameters {list(signature.parameters)} do not match the inputs {list(names)} "
-        f"(by_name={by_name!r}). Name them alike, or take a single (n, {len(names)}) array."
+        f"(by_name={by_name!r}). Name them alike, or take a single (n, {len(names)}) array. When calling a "
+        "Model yourself, give it a data frame, or names=inputs.names."
     )
 
 

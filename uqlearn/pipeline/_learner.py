@@ -10,7 +10,7 @@ from scipy import special
 from uqlearn._checks import check_count
 from uqlearn._typing import FloatArray
 from uqlearn.core import Problem
-from uqlearn.core._evaluator import Evaluator
+from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
 from uqlearn.pipeline._design import even_design, next_batch, wide_design
 from uqlearn.pipeline._emulator import Emulator
 from uqlearn.pipeline._observations import Observations
@@ -108,7 +108,13 @@ class Learner:
         return checked and self._precise(tolerance, _CONFIRMATIONS)
 
     def swapped(self) -> Problem:
-        return swapped_problem(self.emulator, self.check, self.pool, self.evaluator.n_calls)
+        return swapped_problem(self.emulator, self.check, self.pool, self.evaluator.n_calls, self.unvaried())
+
+    def unvaried(self) -> list[str]:
+        """Name the discrete inputs that no run has varied, the user's own runs included."""
+        if np.ptp(self.observations.runs.X, axis=0)[self.evaluator.problem.inputs.random_columns].all():
+            return []
+        return self.evaluator.unvaried(NEGLIGIBLE_SHARE * self.pool.probability if self.pool else 0.0)
 
     def _precise(self, tolerance: float, n_batches: int) -> bool:
         latest = self.history[1:][-n_batches:]

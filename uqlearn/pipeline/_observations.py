@@ -34,14 +34,9 @@ class Observations:
         try:
             runs = self.evaluator.run_standard(U)
         except BaseException as error:
-            # The model attaches the finished part of a batch to whatever interrupts it, Ctrl-C included.
-            carried = vars(error)
-            if carried.get("X") is not None and len(carried["X"]):
-                X = carried["X"]
-                self._append(
-                    self.evaluator.problem.inputs.to_standard(X), Runs(X, carried["y"].reshape(len(X), -1))
-                )
-            carried.update(X=self.runs.X[self.finished], y=self.runs.y[self.finished])
+            if part := self.evaluator.interrupted:
+                self._append(self.evaluator.problem.inputs.to_standard(part.X), part)
+            vars(error).update(X=self.runs.X[self.finished], y=self.runs.y[self.finished])
             raise
         self._append(U, runs)
         return runs

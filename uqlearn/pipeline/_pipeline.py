@@ -172,6 +172,9 @@ class SurrogatePipeline(Estimator):
         about["corrected"] = self._correction is not None
         return replace(result, diagnostics={**result.diagnostics, **about})
 
+    def _unvaried(self, result: Estimate) -> list[str]:
+        return self._learner.unvaried()
+
     def _on_surrogate(self) -> Estimate:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)

@@ -40,7 +40,7 @@ def judge(emulator: Emulator, pool: Pool | None) -> SurrogateCheck:
     if problem.above is None:
         check = replace(check, n_near=check.n_near[::-1])
     if min(check.n_near) < MIN_NEAR:
-        return check
+        return replace(check, reason=check.reason.replace("Add runs there.", "Raise the budget."))
     if not pool.probability:
         return replace(check, passed=False, reason=f"The surrogate fails nowhere, but runs do. {_REMEDY}")
     reason = f"Its errors near the threshold can move the probability by {pool.doubt:.1%}"
@@ -50,7 +50,9 @@ def judge(emulator: Emulator, pool: Pool | None) -> SurrogateCheck:
     )
 
 
-def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None, n_calls: int) -> Problem:
+def swapped_problem(
+    emulator: Emulator, check: SurrogateCheck, pool: Pool | None, n_calls: int, concerns: list[str]
+) -> Problem:
     """Return the problem with the emulator as its model, carrying the emulator's error."""
     problem, fit = emulator.problem, emulator.fit
     event: dict[str, Any] = {"above": problem.above, "below": problem.below, "system": problem.system}
@@ -70,9 +72,9 @@ def swapped_problem(emulator: Emulator, check: SurrogateCheck, pool: Pool | None
         check=check,
         rmse=np.atleast_1d(overall.rmse),
         q2=np.atleast_1d(overall.q2),
-        concerns=_concerns(overall),
+        concerns=(*_concerns(overall), *concerns),
         probability_factors=(0.0, np.inf) if pool is None else pool.factors,
-        probability_concerns=_concerns(check),
+        probability_concerns=(*_concerns(check), *concerns),
         surrogate=emulator.surrogate()
         if isinstance(fit, RegressionFit) and emulator.crashes is None
         else None,

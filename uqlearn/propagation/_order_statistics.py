@@ -73,7 +73,8 @@ def empirical_tail(ascending: FloatArray, tail: float, confidence: float) -> Tai
     if math.isinf(high - low):
         concerns.append(
             f"{n:,} runs cannot bound this quantile on both sides; that takes "
-            f"{wilks_sample_size(tail, 1 - risk):,}. Raise the budget, or use method='importance' or 'peaks'."
+            f"{wilks_sample_size(tail, 1 - risk):,}. Raise the budget, or use method='importance' or 'peaks' "
+            "on one output at a time."
         )
     shortfall = _shortfall(ascending, tail, confidence)
     return Tail((value, min(low, value), max(high, value)), shortfall, tuple(concerns))

@@ -162,6 +162,11 @@ class FORM(Estimator):
         factor = float(weights @ [row["check_factor"] for row in self.history_]) if total else 1.0
         doubt = float(np.linalg.norm(weights * self._check_errors))
         concerns = list(self._concerns)
+        if discrete := [law.name for law in self.problem_.inputs._laws if law.discrete]:
+            concerns.append(
+                f"The inputs {discrete} are discrete, so a gradient cannot see their effect. Study each of "
+                "their values as a constant, or use CrossEntropy."
+            )
         if self._search.found_rough:
             concerns.append(
                 f"The output is rounded, noisy or kinked, so gradients were taken over {WIDE_STEP} standard "

@@ -140,6 +140,7 @@ class Analyser(BaseEstimator, ABC):
         self.names_ = self._groups.names
         if isinstance(subject, Sample):
             self.n_calls_ = 0
+            self._concerns += subject.concerns()
             self._fit_sample(subject.shuffled(self._rng))
             cost = f"{len(subject):,} given runs"
         else:
@@ -153,6 +154,8 @@ class Analyser(BaseEstimator, ABC):
         self.n_calls_ = evaluator.n_calls if swapped is None else swapped.n_calls
         if swapped is not None:
             self._concerns += swapped.concerns
+        elif self._random:
+            self._concerns += evaluator.unvaried()
         if evaluator.n_crashed and getattr(self, "target", None) != "event":
             self._concerns.append(
                 f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so the "

@@ -8,10 +8,13 @@ import numpy as np
 from uqlearn._checks import check_points
 from uqlearn._typing import FloatArray
 from uqlearn.inputs import Inputs
+from uqlearn.inputs._law import Law
 from uqlearn.models._caller import read_points
 
 # Below this many runs no index can be told from noise, and the jackknife has too little to leave out.
 MIN_RUNS = 16
+# A column whose median is this many standard deviations out was not drawn from its law.
+_ASTRAY_SCORE = 1.5
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,24 @@ class Sample:
     def random_columns(self) -> list[int]:
         return np.flatnonzero(np.ptp(self.X, axis=0) > 0).tolist()
 
+    def concerns(self) -> list[str]:
+        """Name the columns that cannot have come from the law given for them."""
+        if self.inputs is None:
+            return []
+        astray = [law.name for law, x in zip(self.inputs._laws, self.X.T, strict=True) if _is_astray(law, x)]
+        message = f"The runs of {astray} lie far from their law in inputs. Check the order and units of X."
+        return [message] if astray else []
+
     def shuffled(self, rng: np.random.Generator) -> "Sample":
         """Reorder the runs, which often come sorted, so that consecutive rows make a fair block."""
         return self[rng.permutation(len(self))]
+
+
+def _is_astray(law: Law, x: FloatArray) -> bool:
+    if law.constant is not None:
+        return not np.allclose(x, law.constant, rtol=1e-6, atol=0)
+    low, high = law.from_score(np.array([-_ASTRAY_SCORE, _ASTRAY_SCORE]))
+    return not low <= np.median(x) <= high
 
 
 def read_sample(X: Any, y: Any, inputs: Inputs | None) -> Sample:

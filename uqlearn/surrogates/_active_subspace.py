@@ -43,7 +43,7 @@ class ActiveSubspace(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
     Attributes
     ----------
-    components_ : ndarray of shape (n_components_, d)
+    components_ : ndarray of shape (k, d)
         Orthonormal directions. The transform is ``(X - mean_) / scale_ @ components_.T``.
     eigenvalues_ : ndarray of shape (d,)
         The mean squared slope along every direction. Look for a gap.

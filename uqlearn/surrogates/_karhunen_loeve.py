@@ -28,9 +28,9 @@ class KarhunenLoeve(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
     Attributes
     ----------
     mean_ : ndarray of shape (grid points,)
-    components_ : ndarray of shape (n_components_, grid points)
+    components_ : ndarray of shape (k, grid points)
         The modes, orthonormal under the weights.
-    eigenvalues_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+    eigenvalues_, explained_variance_ratio_ : ndarray of shape (k,)
         The variance of each mode, and its share of the whole.
     n_components_ : int
 
