@@ -168,7 +168,7 @@ def test_placeholders_are_checked_against_the_inputs():
     ("name", "value"),
     [
         ("output", "("),
-        ("output_file", "../shared.out"),
+        ("output_file", "../common.out"),
         ("templates", ["no-such-file"]),
         ("files", ["no-such-file"]),
         ("stdin", "other.in"),
