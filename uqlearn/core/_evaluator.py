@@ -155,7 +155,9 @@ class Evaluator:
 
     def margin(self, U: FloatArray) -> FloatArray:
         """Run standard normal points and return (n,) margins: failure is margin >= 0, a crash is ±inf."""
-        return self.margin_of(self.run_standard(U))
+        # These runs go no further than here, so they can share U's memory when it needs no transform.
+        shared = self.problem.inputs._is_standard
+        return self.margin_of(self.run(np.ascontiguousarray(U, float)) if shared else self.run_standard(U))
 
     def margin_of(self, runs: Runs) -> FloatArray:
         return self.event.combine(self.margins_of(runs))

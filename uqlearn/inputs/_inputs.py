@@ -191,6 +191,12 @@ class Inputs:
             total[inside] += self.copula.logpdf(self._to_scores(X[inside]))
         return total
 
+    @property
+    def _is_standard(self) -> bool:
+        """Whether X is U."""
+        affine = self.copula is None and not self._nonlinear and self.standard_dim == self.dim
+        return affine and not self._shift.any() and bool(np.all(self._scale == 1))
+
     def _from_scores(self, Z: FloatArray) -> FloatArray:
         """Apply the marginals alone, to normal scores that already carry the dependence."""
         if self.standard_dim < self.dim:

@@ -13,8 +13,8 @@ from uqlearn.rare._base import FailureSampler
 
 # More scramblings give a truer interval; fewer leave each a longer, more even sequence.
 _SCRAMBLINGS = 16
-# Numbers in a batch at most: 2 MB stays in the processor's cache and still hides the cost of a call.
-_BATCH_VALUES = 2**18
+# Numbers in a batch at most: 4 MB stays in the processor's cache and still hides the cost of a call.
+_BATCH_VALUES = 2**19
 _FIRST_BATCH = 1024
 # With fewer failures than this the estimate is little more than a bound.
 _FEW_FAILURES = 10
@@ -35,7 +35,7 @@ class MonteCarlo(FailureSampler):
     design : {"random", "sobol", "halton"}
         The last two are randomised quasi-Monte Carlo, more accurate when few inputs matter.
     batch_size : int, optional
-        Points sent to the model at once. By default batches double from 1024, up to 2 MB.
+        Points sent to the model at once. By default batches double from 1024, up to 4 MB.
     target_relative_error : float, optional
         Stop once the coefficient of variation is below this.
     confidence : float
