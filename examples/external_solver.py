@@ -59,6 +59,8 @@ def main() -> None:
         store = Path(folder, "runs.sqlite")
 
         solver = make_solver(store)
+        # A shell starts a background job deaf to Ctrl-C.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Thread(target=press_ctrl_c, args=(solver, 200), daemon=True).start()
         try:
             study(solver)
