@@ -50,6 +50,14 @@ class Event:
         """Return the derivative of each margin in its output."""
         return np.where(outputs - self.above >= self.below - outputs, 1.0, -1.0)
 
+    def one_sided(self) -> tuple[float, float] | None:
+        """Return the threshold and sign in output = threshold + sign × margin; None for a band or system."""
+        if self.system is None and np.isinf(self.below[0]):
+            return float(self.above[0]), 1.0
+        if self.system is None and np.isinf(self.above[0]):
+            return float(self.below[0]), -1.0
+        return None
+
     def combine(self, margins: FloatArray) -> FloatArray:
         """Return the system's margin from those of its outputs."""
         return np.asarray(margins.min(axis=1) if self.system == "all" else margins.max(axis=1))

@@ -36,11 +36,11 @@ def judge(emulator: Emulator, pool: Pool | None) -> SurrogateCheck:
     threshold = problem.below if problem.above is None else problem.above
     if problem.above is not None and problem.below is not None:
         threshold = (problem.below, problem.above)
-    check = judge_near(check, fit.true_margin, predicted, threshold)
+    check = judge_near(check, fit.true_margin, predicted, threshold, too_few="Raise the budget.")
     if problem.above is None:
         check = replace(check, n_near=check.n_near[::-1])
     if min(check.n_near) < MIN_NEAR:
-        return replace(check, reason=check.reason.replace("Add runs there.", "Raise the budget."))
+        return check
     if not pool.probability:
         return replace(check, passed=False, reason=f"The surrogate fails nowhere, but runs do. {_REMEDY}")
     reason = f"Its errors near the threshold can move the probability by {pool.doubt:.1%}"
@@ -58,7 +58,8 @@ def swapped_problem(
     event: dict[str, Any] = {"above": problem.above, "below": problem.below, "system": problem.system}
     overall = check
     if isinstance(fit, RegressionFit):
-        overall = _judge_over_law(emulator, fit)
+        # With no pool, the check has been made over the inputs' law already.
+        overall = check if pool is None else _judge_over_law(emulator, fit)
         if fit.cut:
             event["above"] = None if problem.above is None else problem.above + np.float64(fit.cut)
             event["below"] = None if problem.below is None else problem.below - np.float64(fit.cut)

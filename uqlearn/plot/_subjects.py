@@ -73,13 +73,9 @@ class Scale:
     def of(cls, problem: Any) -> Self:
         if not isinstance(problem, Problem):
             return cls(problem._sign * problem._threshold, problem._sign, "last score")
-        event = problem._event
-        assert event is not None
-        if event.system is None and np.isinf(event.below[0]):
-            return cls(float(event.above[0]), 1.0, "output")
-        if event.system is None and np.isinf(event.above[0]):
-            return cls(float(event.below[0]), -1.0, "output")
-        return cls(0.0, 1.0, "margin")
+        assert problem._event is not None
+        side = problem._event.one_sided()
+        return cls(0.0, 1.0, "margin") if side is None else cls(*side, "output")
 
     @property
     def relation(self) -> str:

@@ -12,6 +12,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from uqlearn._typing import FloatArray, IntArray
 from uqlearn.sampling._gaussian import standard_logpdf
+from uqlearn.sampling._polynomial import count_terms
 from uqlearn.sampling._weights import WeightedSample
 
 #: The mean and covariance of a normal law.
@@ -62,7 +63,7 @@ class Climbers:
 def _step(U: FloatArray, heights: FloatArray, row: int) -> Normal:
     """Return the normal law that fits the neighbours' heights, or else one that spans the nearest."""
     dim, squares = U.shape[1], ((U - U[row]) ** 2).sum(axis=1)
-    nearest = np.argsort(squares)[: max(2 * _count_terms(dim), _NEIGHBOURS + dim)]
+    nearest = np.argsort(squares)[: max(2 * count_terms(dim, 2), _NEIGHBOURS + dim)]
     width = np.sqrt(squares[nearest[: _NEIGHBOURS + dim][-1]] / dim) or 1.0
     fitted = _fit_normal((U[nearest] - U[row]) / width, heights[nearest], _MAX_LOCAL_TERMS)
     # A law wider than the one that the search started from describes a slope, not a mode.
@@ -74,7 +75,7 @@ def _step(U: FloatArray, heights: FloatArray, row: int) -> Normal:
 def distant_peak(U: FloatArray, heights: FloatArray) -> Normal | None:
     """Return the normal law whose log density fits the highest points, if one does and lies beyond them."""
     dim = U.shape[1]
-    rows = np.argsort(-heights)[: max(4 * _count_terms(dim), 100)]
+    rows = np.argsort(-heights)[: max(4 * count_terms(dim, 2), 100)]
     fitted = _fit_normal(U[rows], heights[rows], _MAX_TERMS)
     if fitted is None:
         return None
@@ -85,13 +86,9 @@ def distant_peak(U: FloatArray, heights: FloatArray) -> Normal | None:
     return peak, (1 + 1 / np.sqrt(dim)) * covariance
 
 
-def _count_terms(dim: int) -> int:
-    return (dim + 1) * (dim + 2) // 2
-
-
 def _fit_normal(U: FloatArray, heights: FloatArray, max_terms: int) -> Normal | None:
     dim = U.shape[1]
-    if _count_terms(dim) > min(max_terms, len(U) / 2) or np.isinf(heights).any():
+    if count_terms(dim, 2) > min(max_terms, len(U) / 2) or np.isinf(heights).any():
         return None
     i, j = np.triu_indices(dim)
     design, heights = np.column_stack([np.ones(len(U)), U, U[:, i] * U[:, j]]), heights - heights.max()

@@ -108,17 +108,21 @@ class DesignSearch:
         known = [found for found in self.points if found.outputs[0] == outputs[0]]
         reach = self._radius + 2 * _PROBE_REACH if self.points else max(MAX_SCORE, self._radius + 1)
         found = descend(self.margins, outputs, start, known, reach)
-        if self._may_widen and not known and (found is None or self._is_rough(found)):
+        if (
+            self._may_widen
+            and not known
+            and (found is None or self._gradient_gap(found, WIDE_STEP) > _ROUGHNESS)
+        ):
             found = self._search_widely(outputs, start, reach, found)
         if found is not None and found not in known:
             self.points.append(found)
         return found
 
-    def _is_rough(self, found: DesignPoint) -> bool:
+    def _gradient_gap(self, found: DesignPoint, step: float) -> float:
+        """Return how far the unit gradient over this step is from a design point's normal; NaN on a crash."""
         _, runs = self.margins.run(found.point[np.newaxis])
-        wide = found.multipliers @ self.margins.jacobian(found.point, runs, WIDE_STEP)[found.outputs]
-        gap = np.linalg.norm(wide / (np.linalg.norm(wide) or 1) - found.normal)
-        return bool(gap > _ROUGHNESS)
+        gradient = found.multipliers @ self.margins.jacobian(found.point, runs, step)[found.outputs]
+        return float(np.linalg.norm(gradient / (np.linalg.norm(gradient) or 1) - found.normal))
 
     def _search_widely(
         self, outputs: IntArray, start: FloatArray, reach: float, doubtful: DesignPoint | None
@@ -128,17 +132,12 @@ class DesignSearch:
         found = descend(self.margins, outputs, start, [], reach)
         if found is None and doubtful is None:
             self.margins.step = FINE_STEP
-        elif doubtful is None and found is not None and not self._fine_misleads(found):
+        elif doubtful is None and found is not None and self._gradient_gap(found, FINE_STEP) <= _ROUGHNESS:
             self.margins.step = FINE_STEP
             return descend(self.margins, outputs, found.point, [], reach) or found
         else:
             self.found_rough, self._may_widen = True, False
         return found or doubtful
-
-    def _fine_misleads(self, found: DesignPoint) -> bool:
-        _, runs = self.margins.run(found.point[np.newaxis])
-        fine = found.multipliers @ self.margins.jacobian(found.point, runs, FINE_STEP)[found.outputs]
-        return not np.linalg.norm(fine / (np.linalg.norm(fine) or 1) - found.normal) <= _ROUGHNESS
 
     def _explore(self, regions: list[IntArray], n_starts: int, rng: np.random.Generator) -> None:
         dim = self.margins.evaluator.dim

@@ -226,12 +226,8 @@ class SubsetSimulation(FailureSampler):
         self._n_offered = len(last.margins)
 
     def _in_output_units(self, margins: FloatArray) -> FloatArray:
-        event = self._evaluator.event
-        if event.system is None and np.isinf(event.below[0]):
-            return np.asarray(event.above[0] + margins)
-        if event.system is None and np.isinf(event.above[0]):
-            return np.asarray(event.below[0] - margins)
-        return margins
+        threshold, sign = self._evaluator.event.one_sided() or (0.0, 1.0)
+        return np.asarray(threshold + sign * margins)
 
     def _interval(self, pooled: Replicate) -> tuple[float, float]:
         if len(self.history_) == len(self._runs):

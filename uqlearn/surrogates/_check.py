@@ -166,7 +166,11 @@ def near_threshold(margin: FloatArray, predicted: FloatArray, spread: float) -> 
 
 
 def judge_near(
-    check: SurrogateCheck, margin: FloatArray, predicted: FloatArray, threshold: Any
+    check: SurrogateCheck,
+    margin: FloatArray,
+    predicted: FloatArray,
+    threshold: Any,
+    too_few: str = "Add runs there.",
 ) -> SurrogateCheck:
     """Judge again, by the errors near the threshold; `margin` and `predicted` are outputs less threshold."""
     spread = float(margin.std())
@@ -178,7 +182,7 @@ def judge_near(
     if not conclusive:
         reason = (
             f"Inconclusive: {n_near[0]} runs lie just below the threshold and {n_near[1]} just above, and "
-            f"{MIN_NEAR} are needed on each side. Add runs there."
+            f"{MIN_NEAR} are needed on each side. {too_few}"
         )
     else:
         reason = f"The error near the threshold is {error / spread:.1%} of the output's standard deviation"
