@@ -31,10 +31,12 @@ _FOLDERS = {
     "models.commands": "command numbers processes program reader templates",
     "models.store": "database identity rescue store",
 }
+_SUPPORT = ("checks", "labels", "numerics", "parameters", "pickling", "text", "threads", "typing")
 _OLD_PIPELINE = ("_candidates", "_correction", "_emulator", "_fits", "_learner", "_pool", "_trainer")
 _MODULES = {
     "inputs._law": "inputs.marginals._variable",
-    "models._text": "_text",
+    **{f"_{name}": f"_support.{name}" for name in _SUPPORT},
+    "models._text": "_support.text",
     "propagation._climbers": "sampling.proposals._mode_search",
     "propagation._posterior_family": "sampling.proposals._posterior_family",
     "propagation._replicates": "sampling._replicates",

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 __all__ = [
     "ModelError",

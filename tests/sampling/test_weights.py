@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from uqlearn import GaussianMixtureProposal, WeightedSample
-from uqlearn._numerics import effective_sample_size
+from uqlearn._support.numerics import effective_sample_size
 from uqlearn.sampling._levels import PooledLevels, QuantileLevels, SmoothLevels
 from uqlearn.sampling._pareto import tail_index
 from uqlearn.sampling._reach import unreached_share

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import as_generator, check_count, draw_seed
-from uqlearn._labels import codes_of
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_generator, check_count, draw_seed
+from uqlearn._support.labels import codes_of
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._failure import FailureGivenData
 from uqlearn.calibration._likelihood import NormalLikelihood
 from uqlearn.calibration._posterior import Posterior

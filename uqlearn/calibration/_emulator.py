@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.models import Runs
 from uqlearn.pipeline import LearningLoop, Regression, fold_fits

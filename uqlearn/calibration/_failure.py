@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import draw_seed, warn_user
-from uqlearn._numerics import effective_sample_size, log_sum_exp
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import draw_seed, warn_user
+from uqlearn._support.numerics import effective_sample_size, log_sum_exp
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._samplers import OnModel, OnSurrogate
 from uqlearn.core import Evaluator, ProbabilityEstimate, Problem, critical_value, quietly
 from uqlearn.inputs import GaussianCopula, Inputs, Variable, describe

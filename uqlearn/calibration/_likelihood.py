@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import linalg, special, stats
 
-from uqlearn._checks import as_real
-from uqlearn._numerics import log_sum_exp
-from uqlearn._pickling import HoldsFunctions
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.pickling import HoldsFunctions
+from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._noise import Noise
 
 # An unknown noise is integrated out over so many of its posterior deviations, on so many nodes.

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_positive
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, check_positive
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Variable
 
 

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._numerics import log_sum_exp, normalise
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import log_sum_exp, normalise
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.sampling import Proposal, TermSums, WeightedBatch, systematic_rows, weighted_batches
 
 #: Gives standard points their log likelihoods, and the outputs behind those.

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_choice, warn_user
-from uqlearn._pickling import HoldsFunctions
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, check_choice, warn_user
+from uqlearn._support.pickling import HoldsFunctions
+from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._likelihood import GivenLikelihood, Likelihood, NormalLikelihood
 from uqlearn.calibration._noise import Noise
 from uqlearn.core import Problem

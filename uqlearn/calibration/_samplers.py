@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import root_mean_square
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.numerics import root_mean_square
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.calibration._emulator import Emulator
 from uqlearn.calibration._likelihood import Likelihood
 from uqlearn.calibration._posterior import Posterior

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 
 @dataclass(frozen=True, eq=False)

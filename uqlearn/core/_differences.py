@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 Function: TypeAlias = Callable[[FloatArray], FloatArray]
 

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import causes_of
 from uqlearn.models import output_names
 from uqlearn.tables import with_aliases
 
@@ -34,6 +35,8 @@ class Estimate:
     method : str
     warnings : tuple of str
         Each reason to distrust the result, with a remedy.
+    causes : tuple of str
+        A short, stable code for each of `warnings`.
     diagnostics : dict
         The figures behind that judgement; they depend on the method.
     reliable : bool
@@ -60,6 +63,10 @@ class Estimate:
     @property
     def reliable(self) -> bool:
         return not self.warnings
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return causes_of(self.warnings)
 
     @property
     def relative_error(self) -> Any:

@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator

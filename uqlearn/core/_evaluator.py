@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import working_units
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core._differences import central_slope, forward_slopes
 from uqlearn.core._event import Event
 from uqlearn.core._problem import Problem

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_choice
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import as_real, check_choice
+from uqlearn._support.typing import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)

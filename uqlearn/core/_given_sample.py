@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import as_real
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.typing import FloatArray
 from uqlearn.core._problem import Problem
 from uqlearn.inputs import Inputs, measurements
 from uqlearn.models import Runs

@@ -7,9 +7,9 @@ from contextlib import AbstractContextManager
 
 from sklearn.base import BaseEstimator
 
-from uqlearn._checks import as_generator, check_count, check_fraction, check_positive, warn_user
-from uqlearn._parameters import parameters
-from uqlearn._typing import RandomStateLike
+from uqlearn._support.checks import as_generator, check_count, check_fraction, check_positive, warn_user
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import RandomStateLike
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.core._problem import Problem
 from uqlearn.exceptions import ReliabilityWarning

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._numerics import centre_and_scale, root_mean_square
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import centre_and_scale, root_mean_square
+from uqlearn._support.typing import FloatArray
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.core._intervals import critical_value
 from uqlearn.inputs import Inputs

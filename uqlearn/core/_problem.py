@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from uqlearn._checks import check_choice
+from uqlearn._support.checks import check_choice
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._event import Event, by_position
 from uqlearn.inputs import check_inputs

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice
+from uqlearn._support.checks import check_choice
 from uqlearn.core._estimate import show
 from uqlearn.models import progress_bar
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
-from uqlearn._numerics import centre_and_scale, root_mean_square
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import centre_and_scale, root_mean_square
+from uqlearn._support.typing import FloatArray
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE
 from uqlearn.core._intervals import critical_value

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # With this many digits or more, an output counts as not rounded.
 _ALL_DIGITS = 13

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from uqlearn._labels import label_of
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import label_of
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 
 # An ordered input that has shown this many values has a tail, like a continuous one, and no hidden case.

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import ProbabilityEstimate, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.pipeline import Belief, LearningLoop

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Evaluator, ProbabilityEstimate
 from uqlearn.design._constraint import POINTS, Constraint, Tail
 from uqlearn.design._problem import DesignProblem

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_fraction
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_fraction
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import (
     Estimate,
     Estimator,

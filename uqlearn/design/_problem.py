@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import check_choice, check_finite
-from uqlearn._pickling import HoldsFunctions
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_finite
+from uqlearn._support.pickling import HoldsFunctions
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem
 from uqlearn.design._search import allowed_designs
 from uqlearn.design._space import DesignSpace

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.design._space import DesignSpace
 
 #: For each constraint at a design: how far it is violated, in units that make 1 a large violation.

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, ProbabilityEstimate, quietly
 from uqlearn.design._problem import DesignProblem
 from uqlearn.design._search import Solution, cheapest, differences

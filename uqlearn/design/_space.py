@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_generator, as_real
-from uqlearn._pickling import HoldsFunctions
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_generator, as_real
+from uqlearn._support.pickling import HoldsFunctions
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import unit_design
 
 # Bounds that differ by this factor are searched on a logarithmic scale.

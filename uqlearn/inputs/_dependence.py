@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import check_choice, check_fraction
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_fraction
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._inputs import Inputs
 from uqlearn.inputs._table import Table, measurements, rank_scores

@@ -7,8 +7,8 @@ from scipy import special
 from scipy.spatial import distance
 from scipy.stats import qmc
 
-from uqlearn._checks import check_choice, draw_seed
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.typing import FloatArray
 
 DESIGNS = ("random", "lhs", "maximin", "sobol", "halton")
 # The maximin search holds every pairwise distance, 200 MB at this size.

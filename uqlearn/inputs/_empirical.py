@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._labels import codes_of, labels_by_column
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import codes_of, labels_by_column
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs._inputs import Inputs
 from uqlearn.inputs.marginals._categorical import Categorical
 

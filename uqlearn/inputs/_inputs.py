@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import as_generator, check_choice, check_count, check_points
-from uqlearn._labels import Names, as_frame
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_choice, check_count
+from uqlearn._support.labels import Names, as_frame
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._salib import salib_groups, salib_marginals
 from uqlearn.inputs._table import measurements
@@ -21,6 +21,7 @@ from uqlearn.inputs.fitting._fit_table import FitReport, fit_table
 from uqlearn.inputs.marginals._adapters import refuse_shared_chaospy
 from uqlearn.inputs.marginals._distribution import describe
 from uqlearn.inputs.marginals._variable import Variable
+from uqlearn.tables import check_points
 
 
 class Inputs:

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy import stats
 
-from uqlearn._checks import check_choice, check_finite
+from uqlearn._support.checks import check_choice, check_finite
 
 # By name in `dists`, then by the number of entries in the input's row of `bounds`.
 _FAMILIES: dict[str, dict[int, Callable[..., Any]]] = {

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import warn_user
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import warn_user
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.tables import as_table, censoring_of, is_missing, read_number, summary_rows
 
 # Fewer values than this say nothing about the shape of a distribution.

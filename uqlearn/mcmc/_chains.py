@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_count
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, check_count
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.mcmc._diagnostics import effective_sample_size, r_hat
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, special, stats
 
-from uqlearn._checks import as_real
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.typing import FloatArray
 
 # Each half of a chain needs two draws to have a variance.
 MIN_DRAWS = 4

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_generator, check_count
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.mcmc._chains import Chains, judge, room_for, starting_points
 from uqlearn.mcmc._diagnostics import MIN_DRAWS
 

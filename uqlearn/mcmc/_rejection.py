@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_generator, check_count, check_finite
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count, check_finite
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.mcmc._chains import log_density_at, room_for
 
 # Candidates in a batch: fewer waste less past the last draw, more hide the cost of a call.

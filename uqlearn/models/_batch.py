@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.exceptions import ModelError
 from uqlearn.models._caller import Tally
 from uqlearn.models._runs import Runs, TurnedAway, common_width

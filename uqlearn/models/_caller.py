@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_points
-from uqlearn._labels import Labels, Names, decoded, decoded_columns
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.labels import Labels, Names, decoded, decoded_columns
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.exceptions import ModelError, SetupError
 from uqlearn.models._outputs import Reading, named_parts, side_by_side
 from uqlearn.models._runs import Outage, RunFailure, Runs
 from uqlearn.models._worker import describe_exception
-from uqlearn.tables import as_table
+from uqlearn.tables import as_table, check_points
 
 PER_POINT_REMEDY = "If the function takes one point at a time, pass Model(func, vectorized=False)."
 # A block that raises is cut into this many to find the points to blame; more pieces repeat fewer points.

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from uqlearn._labels import as_frame
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import as_frame
+from uqlearn._support.typing import FloatArray
 
 # An array's shape is a tuple of int, whatever it holds.
 _INTEGER = re.compile(r"(?<!tuple\[)(?<!, )\b(?:u?int(?:8|16|32|64|p|_|eger)?|Integral)\b")

@@ -13,9 +13,9 @@ from typing import Any, Self
 import joblib
 from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
-from uqlearn._checks import warn_user
-from uqlearn._threads import is_dask
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import warn_user
+from uqlearn._support.threads import is_dask
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.exceptions import SetupError
 from uqlearn.models._batch import Batch
 from uqlearn.models._caller import Caller, Tally

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_points, check_same_index
+from uqlearn._support.checks import as_real, check_same_index
 from uqlearn.models._outputs import named_parts, side_by_side
 from uqlearn.models._runs import Runs
-from uqlearn.tables import as_table, split_runs
+from uqlearn.tables import as_table, check_points, split_runs
 
 # The columns beside inputs and outputs in a store's table and in an offline model's.
 _BOOKKEEPING = ("run", "error", "error_")

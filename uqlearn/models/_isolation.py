@@ -19,7 +19,7 @@ from typing import Any, Self
 import cloudpickle
 import joblib
 
-from uqlearn._pickling import dumps
+from uqlearn._support.pickling import dumps
 from uqlearn.exceptions import SetupError
 from uqlearn.models import _worker
 from uqlearn.models._reads import reads_of

@@ -14,10 +14,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._checks import check_choice, check_count, check_positive, warn_user
-from uqlearn._labels import Names, labels_by_column
-from uqlearn._pickling import dumps
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_count, check_positive, warn_user
+from uqlearn._support.labels import Names, labels_by_column
+from uqlearn._support.pickling import dumps
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.exceptions import StoreWarning
 from uqlearn.models._batch import Batch
 from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, cut, is_whole, read_points

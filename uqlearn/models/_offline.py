@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, warn_user
+from uqlearn._support.checks import check_choice, warn_user
 from uqlearn.exceptions import ModelError, RunsPending, StoreWarning
 from uqlearn.models._batch import Batch
 from uqlearn.models._caller import Caller

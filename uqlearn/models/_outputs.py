@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ModelError
 
 

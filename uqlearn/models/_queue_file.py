@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._labels import Names, as_frame, decoded
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.labels import Names, as_frame, decoded
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.exceptions import ModelError
 from uqlearn.models._runs import Runs
 from uqlearn.tables import is_missing, read_table, readings, write_table

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._labels import decoded, decoded_columns
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.labels import decoded, decoded_columns
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.exceptions import ModelError, SetupError
 from uqlearn.models._outputs import output_columns, output_names
 from uqlearn.tables import with_aliases

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._labels import Names, is_text
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import Names, is_text
+from uqlearn._support.typing import FloatArray
 from uqlearn.models._model import Model
 from uqlearn.models._runs import Outage, RunFailure, TurnedAway
 from uqlearn.models._server_queue import queue_at

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Problem
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates import Blend, Points, WarpedKriging

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import NEGLIGIBLE_SHARE
 from uqlearn.pipeline._belief import Regression
 from uqlearn.pipeline._boundary import BoundaryPool

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import draw_seed
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import draw_seed
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem, quietly
 from uqlearn.inputs import Inputs
 from uqlearn.models import Model

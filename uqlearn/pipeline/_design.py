@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import unit_design
 from uqlearn.pipeline._belief import Belief, Sides
 from uqlearn.pipeline._boundary import BoundaryPool

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import ProbabilityEstimate, critical_value, skipped_failures
 from uqlearn.pipeline._loop import LearningLoop
 from uqlearn.pipeline._measure import Measurement

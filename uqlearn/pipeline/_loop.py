@@ -8,8 +8,8 @@ from typing import Any, cast
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import NEGLIGIBLE_SHARE, Evaluator, Problem, Visits
 from uqlearn.inputs import Inputs
 from uqlearn.models import Runs

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import as_generator
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_generator
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, Problem, output_names
 from uqlearn.exceptions import ModelError
 from uqlearn.inputs import Inputs, normal_design

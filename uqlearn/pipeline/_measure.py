@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.pipeline._belief import Belief, Regression
 from uqlearn.pipeline._boundary import BoundaryPool

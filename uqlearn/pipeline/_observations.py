@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.exceptions import ModelError
 from uqlearn.inputs import Inputs

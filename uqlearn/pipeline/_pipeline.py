@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_choice, draw_seed
-from uqlearn._parameters import parameters
-from uqlearn._threads import single_threaded
+from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.parameters import parameters
+from uqlearn._support.threads import single_threaded
 from uqlearn.core import (
     Estimate,
     Estimator,

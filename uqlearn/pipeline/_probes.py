@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates import Points
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.pipeline._loop import LearningLoop
 from uqlearn.surrogates import Candidate as _Candidate
 from uqlearn.surrogates import Fitted, Points

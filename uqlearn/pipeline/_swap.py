@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._checks import check_count
-from uqlearn._parameters import parameters
+from uqlearn._support.checks import check_count
+from uqlearn._support.parameters import parameters
 from uqlearn.core import Method, Problem, check_problem
 from uqlearn.pipeline._cheap_problem import cheap_problem
 from uqlearn.pipeline._loop import SETTLED, LearningLoop, publishing

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 from sklearn.base import is_classifier
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.inputs import Inputs
 from uqlearn.pipeline._belief import Belief, Regression, Sides
 from uqlearn.pipeline._low_fidelity import LowFidelity

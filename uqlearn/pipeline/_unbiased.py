@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import binomial_interval, critical_value
 from uqlearn.pipeline._belief import Regression
 from uqlearn.pipeline._blind_spots import JUMP, land_on_a_plateau

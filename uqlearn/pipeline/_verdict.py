@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._numerics import root_mean_square
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import root_mean_square
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
 from uqlearn.pipeline._belief import Belief, Regression, Sides
 from uqlearn.pipeline._blind_spots import FAR, JUMP, folds_miss_a_failure, jumps_across, takes_for_safe

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from uqlearn._labels import codes_of
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import codes_of
+from uqlearn._support.typing import FloatArray
 from uqlearn.calibration import BayesianCalibration
 from uqlearn.inputs import Variable
 from uqlearn.plot._canvas import BLUE, GREY, RED, SKY, axes_for, finish, short

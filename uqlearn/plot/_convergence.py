@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from uqlearn._checks import check_finite
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_finite
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimator, ProbabilityEstimate, evaluator_of, last_result, show
 from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, loop_of
 from uqlearn.plot._canvas import BLUE, GREY, axes_for, finish, ink, interval_label, mark_estimate

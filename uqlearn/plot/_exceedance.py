@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import ProbabilityEstimate, binomial_interval, critical_value, show
 from uqlearn.pipeline import Regression, SurrogatePipeline, loop_of
 from uqlearn.plot._canvas import BLUE, RED, axes_for, finish, ink, interval_label, mark_estimate

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.pipeline import SurrogatePipeline
 from uqlearn.plot._canvas import BLUE, GREY, RED, axes_for, finish, ink, legend_strip, ramp, typical_rows
 from uqlearn.plot._plane import Plane

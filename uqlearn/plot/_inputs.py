@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import check_choice
-from uqlearn._labels import codes_of
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.labels import codes_of
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, MarginalFit, Variable
 from uqlearn.plot._canvas import BLUE, GREY, RED, SIZE, SKY, axes_for, finish, new_grid, short
 from uqlearn.plot._subjects import fitted, input_columns

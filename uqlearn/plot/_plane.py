@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.plot._canvas import short
 from uqlearn.plot._subjects import input_columns

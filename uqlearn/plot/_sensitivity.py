@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import quietly
 from uqlearn.plot._canvas import (
     BLUE,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import evaluator_of, output_names
 from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, loop_of
 from uqlearn.plot._canvas import BLUE, GREY, RED, axes_for, finish, ink, legend_strip

@@ -9,7 +9,7 @@ from typing import Any
 
 from scipy import special, stats
 
-from uqlearn._checks import check_choice
+from uqlearn._support.checks import check_choice
 from uqlearn.core import Problem
 from uqlearn.inputs import Inputs, marginal
 from uqlearn.problems import _engineering, _models

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, marginal
 
 # The truss's mid-span deflection per unit load and unit compliance, by virtual work, at its six upper nodes.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 PORTFOLIO_LOADING = 0.25
 

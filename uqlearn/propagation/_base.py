@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import working_units
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Approximation, Estimate, Estimator, Evaluator, as_shown, name_outputs
 from uqlearn.models import Runs
 from uqlearn.propagation._results import MomentsEstimate

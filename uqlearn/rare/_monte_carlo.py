@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, GivenSample, binomial_interval, critical_value, problem_or_sample
 from uqlearn.rare._base import FailureSampler
 from uqlearn.sampling import SCRAMBLINGS, in_turn, largest_batch, scramblings

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, binomial_interval
 from uqlearn.sampling import RareValue, Reservoir, systematic_rows
 

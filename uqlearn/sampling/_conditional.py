@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import normalise
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.numerics import normalise
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._gaussian import standard_logpdf
 from uqlearn.sampling.proposals._protocols import Proposal

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._conditional import ConditionalProbability
 from uqlearn.sampling._loop import draw
 from uqlearn.sampling.proposals._gaussian import log_importance

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from uqlearn._numerics import effective_sample_size
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import effective_sample_size
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._loop import IntermediateTarget
 from uqlearn.sampling._weights import WeightedSample
 

@@ -7,9 +7,9 @@ from typing import Any, Protocol, cast
 
 import numpy as np
 
-from uqlearn._numerics import log_sum_exp
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import QuasiRandom
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._gaussian import standard_logpdf

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from uqlearn._numerics import normalise
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import normalise
+from uqlearn._support.typing import FloatArray
 
 # A generalised Pareto distribution cannot be told from fewer weights than this.
 _LEAST_TAIL = 5

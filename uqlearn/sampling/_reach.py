@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.sampling._resampling import systematic_rows
 from uqlearn.sampling.proposals._gaussian import standard_logpdf
 from uqlearn.sampling.proposals._projections import WHOLE_SPACE_DIM

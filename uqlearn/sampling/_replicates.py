@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs import QuasiRandom
 from uqlearn.sampling._loop import draw
 from uqlearn.sampling.proposals._gaussian import log_importance

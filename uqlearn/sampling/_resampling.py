@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import draw_seed
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import draw_seed
+from uqlearn._support.typing import FloatArray, IntArray
 
 # Enough points for a plot or a sensitivity analysis, in 24 MB at 300 inputs.
 RESERVOIR_SIZE = 10_000

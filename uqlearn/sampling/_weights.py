@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import optimize
 
-from uqlearn._numerics import effective_sample_size, normalise
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import effective_sample_size, normalise
+from uqlearn._support.typing import FloatArray
 
 # Added to a fitted variance, as in the published methods, so that it cannot vanish.
 LEAST_VARIANCE = 1e-6

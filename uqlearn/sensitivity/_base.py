@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from uqlearn._numerics import standardise, working_units
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import standardise, working_units
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import (
     FIRST_REPEATS,
     Approximation,

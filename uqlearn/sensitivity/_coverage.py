@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Visits
 from uqlearn.inputs import Inputs, Variable
 from uqlearn.sensitivity._dependence import FALSE_ALARM, dependent_pairs, hidden_links

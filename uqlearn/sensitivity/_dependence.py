@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._numerics import standardise
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.numerics import standardise
+from uqlearn._support.typing import BoolArray, FloatArray
 
 #: The chance that sound runs are taken for unsound ones.
 FALSE_ALARM = 1e-4

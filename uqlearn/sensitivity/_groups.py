@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import BoolArray
+from uqlearn._support.typing import BoolArray
 from uqlearn.inputs import Inputs
 
 

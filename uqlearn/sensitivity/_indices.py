@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import critical_value
 
 # More blocks steady an interval; fewer leave each a longer, more even piece of a Sobol sequence.

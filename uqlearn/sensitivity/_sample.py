@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real, check_points, check_same_index
-from uqlearn._labels import Names
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, check_same_index
+from uqlearn._support.labels import Names
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, without_row_numbers
 from uqlearn.models import read_points
+from uqlearn.tables import check_points
 
 # Below this many runs no index can be told from noise, and the jackknife has too little to leave out.
 MIN_RUNS = 16

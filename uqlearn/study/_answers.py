@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, ProbabilityEstimate, rows_of, show
 from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.surrogates import SurrogateCheck

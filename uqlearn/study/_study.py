@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from uqlearn._checks import (
+from uqlearn._support.checks import (
     as_generator,
     as_real,
     check_choice,
@@ -21,8 +21,8 @@ from uqlearn._checks import (
     check_positive,
     draw_seed,
 )
-from uqlearn._threads import single_threaded
-from uqlearn._typing import RandomStateLike
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import RandomStateLike
 from uqlearn.core import (
     ProbabilityEstimate,
     Problem,

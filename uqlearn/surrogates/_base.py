@@ -8,10 +8,10 @@ from scipy import special
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from uqlearn._checks import check_fraction
-from uqlearn._numerics import row_blocks
-from uqlearn._threads import off_the_cluster
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_fraction
+from uqlearn._support.numerics import row_blocks
+from uqlearn._support.threads import off_the_cluster
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import coded
 from uqlearn.surrogates._training_record import note_runs
 

@@ -7,10 +7,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from uqlearn._checks import as_generator, check_points
-from uqlearn._labels import Labels, codes_of, encode, labels_by_column
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_generator
+from uqlearn._support.labels import Labels, codes_of, encode, labels_by_column
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, check_inputs, normal_design
+from uqlearn.tables import check_points
 
 SPACES = ("standard", "physical")
 # A run on the very bound of an input has an infinite score, which would flatten all the others.

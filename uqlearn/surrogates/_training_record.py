@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # The distinct values kept of each column; a category seldom has more labels.
 _VALUES = 128

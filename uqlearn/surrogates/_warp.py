@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # Bounds on the logs of `gap` and `width`. Past the upper one, the warp cannot be told from the identity.
 LOG_BOUNDS = -30.0, 10.0

@@ -9,10 +9,10 @@ from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from uqlearn._checks import as_real
-from uqlearn._numerics import centre_and_scale, row_blocks, spanning_decades
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.numerics import centre_and_scale, row_blocks, spanning_decades
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs import Inputs, check_inputs
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates._points import Points, coded

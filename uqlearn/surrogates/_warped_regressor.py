@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from uqlearn._text import encoding_of, read_text
+from uqlearn._support.text import encoding_of, read_text
 from uqlearn.tables._cells import is_blank, is_number
 from uqlearn.tables._columns import marks_shown
 from uqlearn.tables._layout import Layout, Row

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, warn_user
+from uqlearn._support.checks import check_choice, warn_user
 from uqlearn.tables._cells import is_blank, is_number
 from uqlearn.tables._columns import as_name, converted, marks_shown, sample_of, without_unit
 from uqlearn.tables._delimited import Grid, read_delimited

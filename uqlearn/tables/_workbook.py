@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from uqlearn._checks import warn_user
+from uqlearn._support.checks import warn_user
 from uqlearn.tables._cells import is_blank, is_number
 from uqlearn.tables._delimited import Grid, as_body
 from uqlearn.tables._layout import Layout, Row

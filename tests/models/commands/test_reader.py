@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uqlearn._text import read_text
+from uqlearn._support.text import read_text
 from uqlearn.models._runs import RunFailure
 from uqlearn.models.commands._reader import Reader
 

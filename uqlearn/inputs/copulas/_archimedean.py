@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import integrate, optimize, special
 
-from uqlearn._checks import check_count, check_finite
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count, check_finite
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.copulas import _generators
 from uqlearn.inputs.copulas._copula import Copula, complete_scores, every_pair, given_first
 from uqlearn.inputs.copulas._generators import log_probability, score

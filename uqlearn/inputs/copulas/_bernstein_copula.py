@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse, special
 from scipy.optimize import elementwise
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs._table import measurements, rank_scores
 from uqlearn.inputs.copulas._copula import Copula, complete_scores, given_first
 from uqlearn.inputs.marginals._scores import MAX_SCORE

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.copulas._copula import Copula
 from uqlearn.inputs.copulas._gaussian_copula import GaussianCopula
 from uqlearn.inputs.marginals._variable import Variable

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import as_generator, as_real
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_generator, as_real
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._table import MIN_ROWS, complete_rows, measurements, rank_scores
 from uqlearn.inputs.marginals._scores import MAX_SCORE

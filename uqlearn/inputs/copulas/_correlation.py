@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._variable import Variable
 
 # Terms of the Hermite series of a marginal; smooth distributions need about ten, steps need all of them.

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg, special, stats
 from scipy.sparse import csgraph
 
-from uqlearn._checks import check_choice
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs._table import rank_scores
 from uqlearn.inputs.copulas._copula import Copula, given_first
 from uqlearn.inputs.copulas._correlation import (

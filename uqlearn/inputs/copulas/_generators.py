@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 TINY = float(np.finfo(float).tiny)
 # Below exp of this, log(1 + x) and exp(x) − 1 both equal x to the last digit.

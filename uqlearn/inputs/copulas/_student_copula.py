@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg, optimize, special, stats
 
-from uqlearn._checks import check_choice, check_positive
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_positive
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.copulas._copula import Copula, complete_scores, given_first
 from uqlearn.inputs.copulas._correlation import (
     check_correlation,

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from uqlearn._checks import check_choice
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import TailAccuracyWarning
 from uqlearn.inputs.copulas._archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from uqlearn.inputs.copulas._copula import Copula, complete_scores

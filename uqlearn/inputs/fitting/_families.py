@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs.fitting import _estimators
 from uqlearn.inputs.fitting._estimators import DISPERSION, STUDENT_DF, Estimator
 from uqlearn.inputs.fitting._search import maximise, starts_beyond_the_ends

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csgraph
 
-from uqlearn._checks import check_choice
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.inputs._table import complete_rows, rank_scores
 from uqlearn.inputs.copulas._archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from uqlearn.inputs.copulas._bernstein_copula import BernsteinCopula, cross_validate

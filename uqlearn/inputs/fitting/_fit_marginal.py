@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import as_generator, check_choice, warn_user
-from uqlearn._typing import FloatArray, IntArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_choice, warn_user
+from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs._table import one_column
 from uqlearn.inputs.fitting._families import FAMILIES, Family, scipy_families, von_mises

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, warn_user
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, warn_user
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs._table import Table
 from uqlearn.inputs.copulas._copula import Copula

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import as_generator
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.inputs._table import one_column
 from uqlearn.inputs.fitting._families import Family
 from uqlearn.inputs.fitting._goodness import REJECTED, Candidate, n_classes, resolution

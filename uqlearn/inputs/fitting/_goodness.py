@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs.fitting._families import Family, unwrapped
 from uqlearn.inputs.marginals._tabulated import Support
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._tabulated import Support, Tabulated
 
 # Cells per bandwidth: the density is within about 1% of the exact sum of kernels in the body of the data.

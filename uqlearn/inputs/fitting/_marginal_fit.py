@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_generator, check_count
-from uqlearn._typing import FloatArray, IntArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count
+from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.inputs.fitting import _parameter_draws
 from uqlearn.inputs.fitting._goodness import Candidate
 from uqlearn.inputs.fitting._parameter_draws import ParameterDraws

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 from scipy.optimize import elementwise
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.fitting._families import FRACTION, POSITIVE, REAL, Family
 from uqlearn.inputs.fitting._goodness import resolution
 

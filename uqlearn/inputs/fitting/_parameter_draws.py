@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from uqlearn._checks import check_fraction
-from uqlearn._numerics import effective_sample_size
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_fraction
+from uqlearn._support.numerics import effective_sample_size
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs.fitting._families import Family
 from uqlearn.inputs.fitting._goodness import Candidate

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from uqlearn.inputs.fitting._families import Family

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import as_generator, as_real
-from uqlearn._labels import Labels, codes_of, encode, places
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, as_real
+from uqlearn._support.labels import Labels, codes_of, encode, places
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.inputs.marginals._scores import Steps
 
 # Probabilities may miss a sum of 1 by this much, as three thirds typed to three decimals do.

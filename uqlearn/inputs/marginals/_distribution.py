@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate
 
-from uqlearn._checks import as_generator
-from uqlearn._typing import RandomStateLike
+from uqlearn._support.checks import as_generator
+from uqlearn._support.typing import RandomStateLike
 
 
 class Distribution(ABC):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._distribution import scipy_parameters
 from uqlearn.inputs.marginals._scores import MAX_SCORE, nearer_tail_score
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from uqlearn._checks import check_choice, check_finite, check_positive
+from uqlearn._support.checks import check_choice, check_finite, check_positive
 from uqlearn.inputs.marginals._categorical import Categorical
 from uqlearn.inputs.marginals._distribution import Truncated, check_interval
 from uqlearn.inputs.marginals._maximum_entropy import maximum_entropy

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._tabulated import Support, Tabulated
 
 # An unbounded side is cut at this many standard deviations; no mass may be left there.

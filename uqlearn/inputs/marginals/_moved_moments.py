@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._distribution import scipy_parameters
 from uqlearn.inputs.marginals._marginal import marginal
 from uqlearn.inputs.marginals._variable import Variable

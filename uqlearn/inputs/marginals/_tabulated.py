@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.marginals._distribution import Distribution
 from uqlearn.inputs.marginals._scores import nearer_tail_score
 

@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import check_finite
-from uqlearn._labels import Labels
-from uqlearn._numerics import is_lopsided
-from uqlearn._pickling import dumps
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_finite
+from uqlearn._support.labels import Labels
+from uqlearn._support.numerics import is_lopsided
+from uqlearn._support.pickling import dumps
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import TailAccuracyWarning
 from uqlearn.inputs.marginals._adapters import Chaospy, NewStyle, from_chaospy
 from uqlearn.inputs.marginals._categorical import Categorical

@@ -12,9 +12,9 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from uqlearn._checks import check_choice, check_positive
-from uqlearn._labels import Names
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_positive
+from uqlearn._support.labels import Names
+from uqlearn._support.typing import FloatArray
 from uqlearn.models._caller import Caller
 from uqlearn.models._model import Model
 from uqlearn.models.commands._environment import own_limits

@@ -13,8 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import as_real
-from uqlearn._text import read_text
+from uqlearn._support.checks import as_real
+from uqlearn._support.text import read_text
 from uqlearn.exceptions import SetupError
 from uqlearn.models._outputs import Reading, named_parts, side_by_side
 from uqlearn.models._runs import Outage, RunFailure

@@ -8,8 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._text import encoding_of
-from uqlearn._typing import FloatArray
+from uqlearn._support.text import encoding_of
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import SetupError
 
 # Doubled braces, because SPICE, OpenFOAM and shells all give {name} or ${name} a meaning of their own.

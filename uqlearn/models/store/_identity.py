@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._labels import Names
+from uqlearn._support.labels import Names
 from uqlearn.models._reads import is_users, nested, reads_of
 from uqlearn.models._values import summary
 

@@ -15,7 +15,7 @@ from zlib import crc32
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.models._runs import Runs, common_width
 from uqlearn.models.store._database import damage, open_file, patiently, translated_errors
 from uqlearn.models.store._identity import ADDRESS, Identity

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from uqlearn._checks import draw_seed
-from uqlearn._typing import BoolArray
+from uqlearn._support.checks import draw_seed
+from uqlearn._support.typing import BoolArray
 from uqlearn.core import Estimate, Evaluator, ProbabilityEstimate, Problem, critical_value, quietly
 from uqlearn.models import Runs, read_runs
 from uqlearn.pipeline._loop import SETTLED, LearningLoop

@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import stats
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import ProbabilityEstimate, critical_value
 from uqlearn.inputs import with_moments
 from uqlearn.pipeline._belief import Regression

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._numerics import deviation, root_mean_square
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.numerics import deviation, root_mean_square
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import MIN_Q2, Problem
 from uqlearn.pipeline._belief import Regression
 from uqlearn.pipeline._cheap_problem import cheap_problem

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
+from uqlearn._support.threads import single_threaded
 from uqlearn.core import Problem, critical_value, quietly
 from uqlearn.models import Model
 from uqlearn.pipeline._belief import Belief, Regression

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from uqlearn._checks import as_generator, check_count
-from uqlearn._numerics import log_sum_exp
-from uqlearn._parameters import parameters
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.parameters import parameters
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.core import (
     Approximation,
     Estimate,

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.models import Runs

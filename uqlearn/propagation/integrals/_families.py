@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.typing import FloatArray
 from uqlearn.propagation.integrals._integrands import straightened
 from uqlearn.sampling import (
     Defensive,

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import effective_sample_size, log_sum_exp
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import effective_sample_size, log_sum_exp
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling import IntermediateTarget, WeightedSample, tempered
 
 # The powers of the integrand that are tried, from 1 down; they crowd at both ends, where a step changes most.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import working_units
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.propagation._base import outputs_at_standard

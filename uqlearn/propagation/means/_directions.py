@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.linear_model import RidgeCV
 
-from uqlearn._checks import check_choice
-from uqlearn._numerics import deviation
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.numerics import deviation
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 
 

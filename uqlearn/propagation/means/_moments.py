@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, GivenSample, as_shown, critical_value, problem_or_sample
 from uqlearn.inputs import normal_design
 from uqlearn.models import Runs

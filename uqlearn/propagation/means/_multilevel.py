@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, as_shown
 from uqlearn.propagation._base import OutputEstimator, require_budget
 from uqlearn.propagation.means._multilevel_problem import Ledger, MultilevelProblem

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_positive
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_positive
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.inputs import check_inputs
 from uqlearn.propagation._base import outputs_at

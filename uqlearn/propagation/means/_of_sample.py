@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import as_shown, critical_value
 from uqlearn.sampling import Correlation, Mean, MomentSums
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Estimate, as_shown, name_outputs
 from uqlearn.inputs import Inputs, Variable
 from uqlearn.propagation._base import MomentsEstimator, require_budget

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._numerics import normalise
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import normalise
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs, normal_design
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import as_real, check_choice, check_count
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import as_real, check_choice, check_count
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, around, as_shown, critical_value
 from uqlearn.propagation._base import OutputEstimator, require_budget
 from uqlearn.propagation.means._directions import given_direction, trend

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
 from uqlearn.propagation.quantiles._order_statistics import Tail
 from uqlearn.sampling import (

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._checks import check_count, check_fraction
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count, check_fraction
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.sampling import NO_VARIANCE, MomentSums
 

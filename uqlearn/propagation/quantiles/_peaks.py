@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.propagation.quantiles._order_statistics import Tail, empirical_tail
 from uqlearn.sampling import plausible_tails

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_count, check_fraction, check_positive
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_count, check_fraction, check_positive
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import (
     Approximation,
     Estimate,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import QuasiRandom
 from uqlearn.rare.design_points._design_point import DesignPoint, Margins
 

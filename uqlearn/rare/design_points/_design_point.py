@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, optimize
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Evaluator
 from uqlearn.models import Runs
 from uqlearn.rare.design_points._half_spaces import Polyhedron

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Evaluator
 from uqlearn.inputs import MAX_SCORE, QuasiRandom
 from uqlearn.rare.design_points._design_point import FINE_STEP, DesignPoint, Margins, OutOfCalls, descend

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_count, check_positive
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import check_count, check_positive
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.core import Estimate, Estimator, ProbabilityEstimate, central_slope
 from uqlearn.rare.design_points._boundary_check import TOLERATED_FACTOR, behind, check_behind, check_beside
 from uqlearn.rare.design_points._design_point import DesignPoint, OutOfCalls

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.inputs import QuasiRandom
 
 # Quasi-random points to an integral: about four correct digits in a few milliseconds.

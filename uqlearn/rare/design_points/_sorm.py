@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special, stats
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import both_sides, central_slope, second_differences
 from uqlearn.inputs import QuasiRandom
 from uqlearn.rare.design_points._design_point import DesignPoint, Margins

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._parameters import parameters
-from uqlearn._threads import single_threaded
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.parameters import parameters
+from uqlearn._support.threads import single_threaded
 from uqlearn.core import Estimate, binomial_interval
 from uqlearn.rare.importance._markov_moves import MarkovMoves
 from uqlearn.rare.importance._strategies import (

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
 from uqlearn.core import Estimate, Evaluator, check_problem
 from uqlearn.rare.importance._weighted_mean import WeightedMean
 from uqlearn.rare.importance._weighted_sampler import WeightedSampler

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from uqlearn._checks import check_fraction, check_positive
-from uqlearn._numerics import effective_sample_size
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_fraction, check_positive
+from uqlearn._support.numerics import effective_sample_size
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator
 from uqlearn.sampling import (
     LEAST_LEVEL,

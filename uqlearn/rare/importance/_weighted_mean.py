@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, around, as_shown, critical_value
 from uqlearn.sampling import Proposal, TermSums, log_importance, weighted_batches
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
 from uqlearn.rare._base import FailureSampler
 from uqlearn.sampling import (

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.rare.rays._ray_sampler import FEW_RAYS, RayBatch, RaySampler
 from uqlearn.rare.rays._rays import Rays
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special, stats
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.rare.design_points._design_search import DesignSearch
 from uqlearn.rare.design_points._form import FORM
 from uqlearn.rare.rays._ray_sampler import RayBatch, RaySampler

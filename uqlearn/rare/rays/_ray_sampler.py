@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import check_choice, check_positive
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_positive
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
 from uqlearn.rare._base import FailureSampler
 from uqlearn.rare.rays._rays import Rays, Scan, scan

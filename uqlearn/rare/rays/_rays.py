@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Evaluator
 
 # A root is settled when it moves less than this, in standard deviations; interpolation then does the rest.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_count, check_fraction
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_count, check_fraction
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.rare.rays._directional import DirectionalSampling, sphere_points
 from uqlearn.rare.rays._ray_sampler import RayBatch
 from uqlearn.sampling import SCRAMBLINGS, Reservoir, StratumSums

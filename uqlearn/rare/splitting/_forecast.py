@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._numerics import deviation, working_units
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import deviation, working_units
+from uqlearn._support.typing import FloatArray
 
 # Last scores more skewed than this have a tail in which an exponential potential picks a single particle.
 _SKEWED = 1.0

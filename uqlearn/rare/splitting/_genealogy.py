@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
 from uqlearn.rare.splitting._levels import Level
 

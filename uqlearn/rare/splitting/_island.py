@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.rare.splitting._forecast import Rescaling
 from uqlearn.rare.splitting._markov import OwnPotential, Stepper
 from uqlearn.sampling import systematic_rows

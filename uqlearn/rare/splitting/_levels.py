@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Evaluator
 
 # Longer steps are rejected more often; near this rate a chain forgets its seed fastest.

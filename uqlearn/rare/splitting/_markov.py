@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._checks import check_count, check_finite
-from uqlearn._pickling import dumps
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count, check_finite
+from uqlearn._support.pickling import dumps
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ModelError
 
 

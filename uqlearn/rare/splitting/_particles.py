@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_count, check_positive
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_count, check_positive
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, Estimator, ProbabilityEstimate, binomial_interval, critical_value
 from uqlearn.rare.splitting._forecast import Rescaling, forecast_slopes
 from uqlearn.rare.splitting._genealogy import CURVE_POINTS, Replicate, exceedance, family_shares

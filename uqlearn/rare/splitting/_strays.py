@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from uqlearn._numerics import log_sum_exp
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Evaluator, binomial_interval
 from uqlearn.sampling import Reservoir
 

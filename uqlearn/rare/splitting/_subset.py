@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_fraction
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_fraction
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
 from uqlearn.rare._base import FailureSampler
 from uqlearn.rare.splitting._genealogy import CURVE_POINTS, Replicate, ancestors, exceedance

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import normalise
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import normalise
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._conditional import ConditionalProbability, fit_conditional
 from uqlearn.sampling._control import ControlVariate
 from uqlearn.sampling._loop import draw

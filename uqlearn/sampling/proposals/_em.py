@@ -5,8 +5,8 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from uqlearn._numerics import log_sum_exp
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample
 
 # The numbers of components tried, in turn, until two in a row bring no gain.

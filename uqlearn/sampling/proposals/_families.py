@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.covariance import ledoit_wolf
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import LEAST_VARIANCE, WeightedSample
 from uqlearn.sampling.proposals._em import fit_components
 from uqlearn.sampling.proposals._gaussian import GaussianMixtureProposal, MixedProposal, ScaledProposal

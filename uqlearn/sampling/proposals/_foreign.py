@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._protocols import Family, Projection, Proposal, QuasiProposal
 

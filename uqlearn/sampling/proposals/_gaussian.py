@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import log_sum_exp
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling.proposals._protocols import Proposal
 
 # Past this many coordinates a short Sobol sequence is no more even than random numbers, and slower.

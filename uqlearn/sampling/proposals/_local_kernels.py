@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._gaussian import GaussianMixtureProposal, standard_logpdf
 from uqlearn.sampling.proposals._protocols import Proposal

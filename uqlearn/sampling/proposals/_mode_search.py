@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from sklearn.neighbors import NearestNeighbors
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._gaussian import standard_logpdf
 from uqlearn.surrogates import count_terms

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.sampling.proposals._foreign import ForeignProposal
 from uqlearn.sampling.proposals._gaussian import standard_logpdf

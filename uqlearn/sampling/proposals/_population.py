@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._gaussian import (
     GaussianMixtureProposal,

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from uqlearn._numerics import log_sum_exp, normalise
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import log_sum_exp, normalise
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample, clipped
 from uqlearn.sampling.proposals._em import Components, fit_components
 from uqlearn.sampling.proposals._gaussian import GaussianMixtureProposal, standard_logpdf

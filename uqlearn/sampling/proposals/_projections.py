@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from uqlearn._checks import as_generator, check_count, check_fraction
-from uqlearn._typing import BoolArray, FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count, check_fraction
+from uqlearn._support.typing import BoolArray, FloatArray, RandomStateLike
 from uqlearn.sampling._levels import normal_scores
 from uqlearn.sampling._weights import LEAST_VARIANCE, WeightedSample
 from uqlearn.sampling.proposals._protocols import Proposal

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from scipy import stats
 
-from uqlearn._labels import label_of
-from uqlearn._numerics import log_sum_exp
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.labels import label_of
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs import Inputs
 from uqlearn.sampling.proposals._gaussian import standard_logpdf
 

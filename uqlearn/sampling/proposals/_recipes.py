@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from uqlearn._checks import check_choice, check_fraction
+from uqlearn._support.checks import check_choice, check_fraction
 from uqlearn.sampling._weights import WeightedSample, clipped, tempered
 from uqlearn.sampling.proposals import _families, _projections
 from uqlearn.sampling.proposals._auto import DefensiveMixture

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling.proposals._gaussian import GaussianMixtureProposal, MixedProposal, ScaledProposal
 from uqlearn.sampling.proposals._protocols import Proposal
 from uqlearn.sampling.proposals._subspace import SubspaceProposal

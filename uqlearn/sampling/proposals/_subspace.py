@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling.proposals._gaussian import standard_logpdf
 from uqlearn.sampling.proposals._protocols import Proposal, QuasiProposal
 

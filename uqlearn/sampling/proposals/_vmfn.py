@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._numerics import log_sum_exp
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import log_sum_exp
+from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._weights import WeightedSample
 from uqlearn.sampling.proposals._em import seed_distances
 from uqlearn.sampling.proposals._gaussian import MixedProposal

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import name_outputs
 from uqlearn.sampling._pareto import NO_VARIANCE, TOO_HEAVY, tails_by_moments
 

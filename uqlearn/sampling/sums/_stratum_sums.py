@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.sampling._replicates import SCRAMBLINGS
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import as_shown, critical_value
 from uqlearn.sampling._replicates import WeightedBatch
 from uqlearn.sampling.sums._weight_sums import WeightSums

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
 from uqlearn.sampling._pareto import tail_index
 from uqlearn.sampling._replicates import SCRAMBLINGS

@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Problem, critical_value
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._indices import Indices, varies

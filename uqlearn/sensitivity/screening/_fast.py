@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import FIRST_REPEATS, Problem, critical_value
 from uqlearn.sensitivity._base import RUNS_TO_REPEAT, Analyser, is_cheap, require_finished
 from uqlearn.sensitivity._indices import Indices, centred

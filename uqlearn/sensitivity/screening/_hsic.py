@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import distance
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._labels import labels_by_column
-from uqlearn._numerics import standardise
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.labels import labels_by_column
+from uqlearn._support.numerics import standardise
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import GivenSample, Problem
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._indices import Indices, jackknife_rows, varies

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_points, check_positive
-from uqlearn._numerics import root_mean_square, working_units
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_positive
+from uqlearn._support.numerics import root_mean_square, working_units
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import FIRST_REPEATS, Noise, Problem, longer_step, resolution, unround
 from uqlearn.inputs import GaussianCopula, Inputs, Variable
 from uqlearn.sensitivity._base import Analyser
 from uqlearn.sensitivity._indices import Indices, varies
+from uqlearn.tables import check_points
 
 # Points that measure the Pearson correlations of a copula, to about 1e-3. They cost no model call.
 _CORRELATION_POINTS = 2**14

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_count, draw_seed
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.checks import check_count, draw_seed
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import FIRST_REPEATS, Problem, critical_value
 from uqlearn.inputs import unit_design
 from uqlearn.sensitivity._base import Analyser, is_cheap, require_finished

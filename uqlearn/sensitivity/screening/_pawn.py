@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._checks import check_choice, check_count
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice, check_count
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem, critical_value
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._indices import Indices, varies

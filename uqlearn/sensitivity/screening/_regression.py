@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from uqlearn._labels import labels_by_column
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.labels import labels_by_column
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Problem
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._indices import centred, jackknife_rows

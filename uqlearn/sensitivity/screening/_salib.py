@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 
 # How close to a face of the cube a point may lie; on the face an unbounded input is infinite.

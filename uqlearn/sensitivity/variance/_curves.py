@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 from sklearn.exceptions import NotFittedError
 
-from uqlearn._checks import check_count
-from uqlearn._labels import decoded_columns
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.labels import decoded_columns
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem, as_shown, critical_value, output_names
 from uqlearn.inputs import Inputs, Variable, empirical_inputs
 from uqlearn.sensitivity._base import Analyser, is_cheap

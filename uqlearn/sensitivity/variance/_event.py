@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import draw_seed
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import draw_seed
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import (
     FIRST_REPEATS,
     Estimate,

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import working_units
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.inputs import Empirical, Inputs
 from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity.variance._shares import Shares, exact_shares

@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.rare import FailureSampler
 from uqlearn.sensitivity.variance._stand_in import MIN_TRAINING_RUNS, without_copula

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 from sklearn.neighbors import NearestNeighbors
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.sensitivity._indices import centred
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity.variance._shares import Shares

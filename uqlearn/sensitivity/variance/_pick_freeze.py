@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs, QuasiRandom
 from uqlearn.sensitivity._base import require_finished

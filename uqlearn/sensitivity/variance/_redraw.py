@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Function
 from uqlearn.inputs import GaussianCopula, Inputs, QuasiRandom
 from uqlearn.sensitivity._indices import varies

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._dependence import dependent_pairs, hidden_links

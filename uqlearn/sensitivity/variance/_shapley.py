@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Function, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import RUNS_TO_REPEAT, is_cheap

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.sensitivity._indices import Indices, jackknife_sums
 
 # When the variance rests on fewer runs than this, the spread between blocks misses most of the error.

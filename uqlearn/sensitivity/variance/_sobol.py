@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from uqlearn._checks import check_choice, draw_seed
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import FIRST_REPEATS, Function, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import is_cheap

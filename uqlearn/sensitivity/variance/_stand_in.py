@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import require_finished

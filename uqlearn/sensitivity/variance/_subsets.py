@@ -11,7 +11,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy import special
 
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.sensitivity._base import require_finished
 from uqlearn.sensitivity._indices import block_size
 from uqlearn.sensitivity.variance._shares import Shares, heavy_tail_concerns, sampled_shares

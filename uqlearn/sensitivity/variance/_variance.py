@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from uqlearn._checks import check_choice, draw_seed
-from uqlearn._parameters import parameters
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import FIRST_REPEATS, MIN_Q2, Function, Problem, critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import Analyser, is_cheap

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials
 from uqlearn.surrogates.chaos._least_squares import LeastSquares, independent_rows
 from uqlearn.surrogates.chaos._stepwise import backward, forward

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._numerics import spanning_decades
-from uqlearn._typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.numerics import spanning_decades
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import Function
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs import Inputs, check_inputs

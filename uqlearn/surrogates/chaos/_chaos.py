@@ -8,11 +8,11 @@ from typing import Any, cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._checks import check_choice, warn_user
-from uqlearn._numerics import working_units
-from uqlearn._parameters import parameters
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.checks import check_choice, warn_user
+from uqlearn._support.numerics import working_units
+from uqlearn._support.parameters import parameters
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import MIN_Q2, warn_unreliable
 from uqlearn.inputs import Inputs, check_inputs, empirical_inputs
 from uqlearn.surrogates._base import Surrogate

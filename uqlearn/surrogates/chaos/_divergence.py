@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._numerics import working_units
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Function
 from uqlearn.surrogates.chaos._basis import Basis
 

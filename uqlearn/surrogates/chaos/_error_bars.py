@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates._base import by_output
 from uqlearn.surrogates.chaos._expansion import ROUND_OFF, Expansion, Selector
 from uqlearn.surrogates.chaos._terms import total_degree

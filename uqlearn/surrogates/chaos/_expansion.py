@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from uqlearn._numerics import centre_and_scale, row_blocks
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import centre_and_scale, row_blocks
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates.chaos._adaptive import MAX_TERMS, AdaptiveSearch
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials

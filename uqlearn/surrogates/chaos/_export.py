@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.chaos._basis import Polynomials
 from uqlearn.surrogates.chaos._recurrence import Recurrence
 

@@ -8,10 +8,10 @@ from scipy import special
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from uqlearn._labels import codes_of
-from uqlearn._numerics import row_blocks
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import codes_of
+from uqlearn._support.numerics import row_blocks
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import check_inputs
 from uqlearn.surrogates._base import MAX_MATRIX_SIZE
 from uqlearn.surrogates._points import Points, coded

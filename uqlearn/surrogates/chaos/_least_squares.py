@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 
 # A column is redundant when less than this share of its length lies outside the span of the others.
 RANK_TOLERANCE = 1e-7

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from uqlearn._numerics import row_blocks
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import row_blocks
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials
 from uqlearn.surrogates.chaos._expansion import Expansion
 from uqlearn.surrogates.chaos._quadrature import nodes_of, standard_rule

@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates.chaos._basis import Basis
 from uqlearn.surrogates.chaos._recurrence import MAX_DEGREE, Recurrence

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from uqlearn._labels import codes_of, places
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import codes_of, places
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Variable
 
 

@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from uqlearn._numerics import centre_and_scale, varying
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import centre_and_scale, varying
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import TailAccuracyWarning
 from uqlearn.inputs import Variable
 

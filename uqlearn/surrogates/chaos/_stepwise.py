@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import blas
 
-from uqlearn._numerics import centre_and_scale, varying
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import centre_and_scale, varying
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.chaos._least_squares import LeastSquares, corrected_error
 
 # A candidate must keep this share of its squared length outside the span of the terms held.

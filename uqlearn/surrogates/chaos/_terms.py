@@ -9,8 +9,8 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from uqlearn._checks import check_count, check_positive
-from uqlearn._typing import IntArray
+from uqlearn._support.checks import check_count, check_positive
+from uqlearn._support.typing import IntArray
 from uqlearn.surrogates._base import MAX_MATRIX_SIZE
 from uqlearn.surrogates.chaos._recurrence import MAX_DEGREE
 

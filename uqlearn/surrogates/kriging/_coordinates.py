@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from uqlearn._labels import Labels
-from uqlearn._typing import FloatArray
+from uqlearn._support.labels import Labels
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import with_indicators
 from uqlearn.surrogates.chaos._recodings import Logarithm
 

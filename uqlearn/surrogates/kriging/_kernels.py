@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # From roughest to smoothest.
 KERNELS = ("matern12", "matern32", "matern52", "squared_exponential")

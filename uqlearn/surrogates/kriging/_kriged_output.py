@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import centre_and_scale, varying
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import centre_and_scale, varying
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Function
 from uqlearn.surrogates.kriging._likelihood import Likelihood, Setting
 from uqlearn.surrogates.kriging._process import condition, condition_sparsely

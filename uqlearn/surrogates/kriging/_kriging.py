@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_generator, check_choice, check_count
-from uqlearn._labels import Labels
-from uqlearn._numerics import centre_and_scale, root_mean_square, spanning_decades
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_choice, check_count
+from uqlearn._support.labels import Labels
+from uqlearn._support.numerics import centre_and_scale, root_mean_square, spanning_decades
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.surrogates._base import MAX_MATRIX_SIZE, Surrogate, by_output
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials
 from uqlearn.surrogates.chaos._least_squares import independent_rows

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.kriging._kernels import correlation_and_slope
 from uqlearn.surrogates.kriging._newton import TOLERANCE, minimise
 from uqlearn.surrogates.kriging._process import TrendFit, factorise, least_nugget, solve_lower

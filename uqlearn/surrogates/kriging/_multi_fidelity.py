@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from uqlearn._checks import as_real, warn_user
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, warn_user
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import IntervalRegressor
 from uqlearn.surrogates._training_record import note_runs
 from uqlearn.surrogates.kriging._kriging import Kriging

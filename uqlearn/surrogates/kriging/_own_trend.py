@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import as_real
-from uqlearn._numerics import centre_and_scale
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.numerics import centre_and_scale
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.chaos._least_squares import independent_rows
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._labels import Labels, labels_by_column
-from uqlearn._parameters import parameters
-from uqlearn._threads import single_threaded
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.labels import Labels, labels_by_column
+from uqlearn._support.parameters import parameters
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates.chaos._basis import Polynomials, candidate_bases
 from uqlearn.surrogates.chaos._error_bars import refitted, typical_size
 from uqlearn.surrogates.chaos._expansion import SEARCH_DEGREE, Selector

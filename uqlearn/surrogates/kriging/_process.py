@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
-from uqlearn._numerics import row_blocks
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import row_blocks
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates.chaos._least_squares import stacked_triangle
 from uqlearn.surrogates.kriging._kernels import correlation

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates.chaos._least_squares import independent_rows
 from uqlearn.surrogates.kriging._likelihood import Likelihood, Setting

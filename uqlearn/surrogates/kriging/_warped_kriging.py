@@ -8,9 +8,9 @@ import numpy as np
 from scipy import special
 from scipy.linalg import blas, lapack
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import SPACES, Points
 from uqlearn.surrogates._warp import Warp, spread_of
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate

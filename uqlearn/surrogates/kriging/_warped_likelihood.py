@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._warp import LOG_BOUNDS, Warp, likeliest_warp
 from uqlearn.surrogates.kriging._kernels import correlation_and_slope
 from uqlearn.surrogates.kriging._likelihood import contract

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_positive
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_positive
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.linear._penalised import PenalisedSurrogate
 from uqlearn.surrogates.linear._penalties import Solution, solve_net, solve_ridge
 

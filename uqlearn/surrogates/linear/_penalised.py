@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 from sklearn.utils.validation import check_X_y
 
-from uqlearn._checks import as_generator, check_count, check_positive
-from uqlearn._numerics import centre_and_scale, varying
-from uqlearn._typing import FloatArray, IntArray, RandomStateLike
+from uqlearn._support.checks import as_generator, check_count, check_positive
+from uqlearn._support.numerics import centre_and_scale, varying
+from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.surrogates._base import Surrogate, by_output
 from uqlearn.surrogates.chaos._terms import Truncation, as_multi_indices
 from uqlearn.surrogates.linear._penalties import Solution, first_chosen, quiet_path

@@ -11,9 +11,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNetCV, RidgeCV, enet_path, ridge_regression
 
-from uqlearn._numerics import standardise
-from uqlearn._threads import single_threaded
-from uqlearn._typing import BoolArray, FloatArray
+from uqlearn._support.numerics import standardise
+from uqlearn._support.threads import single_threaded
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.surrogates.selection._folds import folds, replicate_groups
 
 # Penalties tried, from the one that keeps no term down to a share of it. With more points than terms the

@@ -8,14 +8,15 @@ from scipy import linalg
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from uqlearn._checks import as_real, check_choice, check_points
-from uqlearn._numerics import centre_and_scale, varying
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real, check_choice
+from uqlearn._support.numerics import centre_and_scale, varying
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import central_slope
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.reduction._spectrum import count_components, oriented
+from uqlearn.tables import check_points
 
 # Columns whose spreads are within this ratio are taken to share a unit.
 _SAME_UNIT = 2.0

@@ -8,8 +8,8 @@ from scipy import linalg
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.reduction._spectrum import check_weights, count_components, oriented
 
 

@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from uqlearn._checks import as_generator, as_real, check_choice, check_count, check_points
-from uqlearn._numerics import row_blocks
-from uqlearn._typing import FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, as_real, check_choice, check_count
+from uqlearn._support.numerics import row_blocks
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.inputs import Inputs, Variable
 from uqlearn.surrogates._base import MAX_MATRIX_SIZE, spread_rows
 from uqlearn.surrogates.kriging._kernels import KERNELS, correlation
 from uqlearn.surrogates.reduction._spectrum import check_weights, count_components, oriented
+from uqlearn.tables import check_points
 
 Covariance: TypeAlias = Callable[[FloatArray, FloatArray], FloatArray]
 # On a larger grid the modes are found at this many of its points and extended to the rest (Nyström).

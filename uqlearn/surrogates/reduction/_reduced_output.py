@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, validate_data
 
-from uqlearn._parameters import parameters
+from uqlearn._support.parameters import parameters
 from uqlearn.surrogates._base import IntervalRegressor
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.reduction._karhunen_loeve import KarhunenLoeve

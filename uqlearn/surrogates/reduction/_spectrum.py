@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_count
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_count
+from uqlearn._support.typing import FloatArray
 
 
 def count_components(n_components: Any, eigenvalues: FloatArray, total: float | None = None) -> int:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._checks import check_choice
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import check_choice
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import SPACES, Points
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
 from uqlearn.surrogates.ridge._max_affine_search import SoftMaxAffineSearch, SoftPlanes

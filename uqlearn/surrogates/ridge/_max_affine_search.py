@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._warp import LOG_BOUNDS, Warp, likeliest_warp, spread_of
 
 _MAX_PLANES = 12

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # Added to the unit diagonal of the normal equations, so that collinear terms do not break the factorisation.
 _JITTER = 1e-11

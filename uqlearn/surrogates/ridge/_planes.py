@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates.ridge._ridge_search import EXACT, LEAST_GAIN, OVERFIT_PENALTY, penalised_error
 
 _MAX_PLANES = 32

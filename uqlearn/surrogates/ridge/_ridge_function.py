@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._numerics import standardise
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.numerics import standardise
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import Warp, likeliest_warp, spread_of
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate

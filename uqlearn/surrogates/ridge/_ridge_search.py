@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates.ridge._monomials import Monomials, NormalEquations, count_terms
 
 # The polynomial's degree for each number of directions, lowered so that the terms stay under a hundred.

@@ -20,10 +20,10 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 
-from uqlearn._checks import as_real, check_points
-from uqlearn._labels import as_frame
-from uqlearn._threads import off_the_cluster, single_threaded
-from uqlearn._typing import FloatArray
+from uqlearn._support.checks import as_real
+from uqlearn._support.labels import as_frame
+from uqlearn._support.threads import off_the_cluster, single_threaded
+from uqlearn._support.typing import FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points, indicator_table
@@ -32,6 +32,7 @@ from uqlearn.surrogates.chaos._chaos import PolynomialChaos
 from uqlearn.surrogates.chaos._features import StandardNormalTransformer
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
+from uqlearn.tables import check_points
 
 # A probability of exactly 0 or 1, as trees give, counts as this far from it.
 _SUREST = 1e-12

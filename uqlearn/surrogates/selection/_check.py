@@ -10,10 +10,10 @@ from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_consistent_length
 
-from uqlearn._checks import as_generator, as_real, check_same_index
-from uqlearn._labels import as_frame
-from uqlearn._numerics import deviation, root_mean_square
-from uqlearn._typing import BoolArray, FloatArray, RandomStateLike
+from uqlearn._support.checks import as_generator, as_real, check_same_index
+from uqlearn._support.labels import as_frame
+from uqlearn._support.numerics import deviation, root_mean_square
+from uqlearn._support.typing import BoolArray, FloatArray, RandomStateLike
 from uqlearn.core import MIN_Q2, labelled_text
 from uqlearn.inputs import Inputs, check_inputs
 from uqlearn.surrogates._points import Points

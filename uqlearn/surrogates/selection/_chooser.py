@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._numerics import centre_and_scale
-from uqlearn._typing import FloatArray, IntArray
+from uqlearn._support.numerics import centre_and_scale
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates.selection._candidates import Candidate, Examples, Fitted, fitting
 from uqlearn.surrogates.selection._composites import Average

@@ -6,7 +6,7 @@ from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import FeatureUnion, Pipeline
 
-from uqlearn._labels import labels_by_column
+from uqlearn._support.labels import labels_by_column
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._warped import WarpedSurrogate
 from uqlearn.surrogates.chaos._chaos import PolynomialChaos

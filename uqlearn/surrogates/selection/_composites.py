@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, clone
 
-from uqlearn._parameters import parameters
-from uqlearn._typing import FloatArray
+from uqlearn._support.parameters import parameters
+from uqlearn._support.typing import FloatArray
 
 
 class _Composite(RegressorMixin, BaseEstimator):

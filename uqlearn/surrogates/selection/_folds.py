@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold
 
-from uqlearn._checks import check_count, draw_seed
-from uqlearn._typing import IntArray
+from uqlearn._support.checks import check_count, draw_seed
+from uqlearn._support.typing import IntArray
 
 # With fewer distinct points than this, repeats are taken for the levels of a discrete input.
 _MIN_POINTS = 10

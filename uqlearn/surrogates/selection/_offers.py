@@ -9,8 +9,8 @@ from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.svm import SVC
 
-from uqlearn._checks import draw_seed
-from uqlearn._labels import labels_by_column
+from uqlearn._support.checks import draw_seed
+from uqlearn._support.labels import labels_by_column
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warped_regressor import WarpedRegressor

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 # Numbers in one block of work: few enough to stay in the cache, enough to hide Python's overhead.
 _BLOCK_SIZE = 2**17

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from uqlearn._typing import FloatArray
+from uqlearn._support.typing import FloatArray
 
 #: The labels of one input, all text or all numbers.
 Labels: TypeAlias = tuple[Any, ...]

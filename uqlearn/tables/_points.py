@@ -1,0 +1,46 @@
+"""Points as users give them: an array, a frame, a dict or a file."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from uqlearn._support.checks import as_real
+from uqlearn._support.labels import encode, labels_by_column
+from uqlearn._support.typing import FloatArray
+from uqlearn.tables._read import as_table
+
+
+def check_points(name: str, points: Any, names: Sequence[str]) -> FloatArray:
+    """Return an (n, d) float array with its columns in the order of `names`.
+
+    A data frame, series or dict is matched by name, never by position. One point may be given flat.
+    Labels become their codes, and a path is read.
+    """
+    if isinstance(points, str | os.PathLike) or hasattr(points, "columns"):
+        points = as_table(points)
+    if isinstance(points, dict) or hasattr(points, "columns") or hasattr(points, "iloc"):
+        keys = points.columns if hasattr(points, "columns") else points.keys()
+        labels = {str(label): label for label in keys}
+        missing = [column for column in names if column not in labels]
+        if missing:
+            raise ValueError(
+                f"{name} has no column named {missing}; it has {list(labels)}. Rename its columns, "
+                f"or pass a plain array in the order {list(names)}."
+            )
+        columns = [points[labels[column]] for column in names]
+    elif labels_by_column(names) and np.shape(points)[-1:] == (len(names),):
+        columns = list(np.array(points, dtype=getattr(points, "dtype", object)).T)
+    else:
+        columns = []
+    for column, own in labels_by_column(names).items() if columns else ():
+        columns[column] = encode(names[column], columns[column], own)
+    array = np.column_stack([as_real(name, each) for each in columns]) if columns else as_real(name, points)
+    if array.ndim == 1 and len(names) in (1, len(array)):
+        array = array.reshape(-1, len(names))
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise ValueError(
+            f"{name} must have a row per point and {len(names)} columns, got shape {array.shape}."
+        )
+    return array
