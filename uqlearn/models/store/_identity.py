@@ -94,11 +94,9 @@ def parts_of(func: Any, *, unnamed: bool = False) -> dict[str, str]:
             # Nothing but its code tells one lambda from another.
             parts[f"{label if value.__name__ == '<lambda>' else read.label}/{method}"] = digest(code)[:12]
             origins.append((os.path.basename(value.__code__.co_filename), value.__qualname__))
-        content = (
-            value.__name__
-            if inspect.isroutine(value) or isinstance(value, type | np.ufunc)
-            else summary(value)
-        )
+        # Since Python 3.14 a partial passes for a routine, though it has no name.
+        routine = inspect.isroutine(value) or isinstance(value, type | np.ufunc)
+        content = value.__name__ if routine and hasattr(value, "__name__") else summary(value)
         # A list that starts empty is a log, which may be filled in ways that the walk cannot see.
         if content is not None and read.label != "model" and not (isinstance(value, list) and not value):
             parts[label] = digest(content)[:12]
