@@ -2,6 +2,9 @@
 
 import inspect
 
+import numpy as np
+from scipy import stats
+
 import uqlearn as uq
 
 
@@ -11,6 +14,54 @@ def margin(X):
 
 def walk(x, rng):
     return x + rng.standard_normal(x.shape)
+
+
+def stress(load, area):
+    return load / area
+
+
+def weight(area):
+    return area
+
+
+def bell(X):
+    return -(X[:, 0] ** 2) / 2
+
+
+def logs(X):
+    return X[:, 0] + 3 * np.log(X[:, 1])
+
+
+def curved(X):
+    return X[:, 0] + np.sin(X[:, 1])
+
+
+def two_outputs(X):
+    return {"sag": curved(X), "tilt": X[:, 0] * X[:, 1]}
+
+
+def worst(X):
+    return np.maximum(X[:, 0] + X[:, 1], 2 * X[:, 0] - X[:, 1])
+
+
+def crashing(X):
+    return np.where(X[:, 1] > 1.8, np.nan, curved(X))
+
+
+def passes(X):
+    return (margin(X) > 3.5).astype(float)
+
+
+def tie(model):
+    return uq.Problem(model, {"load": stats.norm(100, 10), "area": stats.lognorm(0.05, scale=2)}, above=68)
+
+
+def swapped_figures(problem, X):
+    """Return points, what a swapped problem gives there, and an estimate that carries its error."""
+    kind = uq.MonteCarlo if problem.has_threshold else uq.Moments
+    result = kind(budget=2000, random_state=0).fit(problem).estimate()
+    outputs = np.asarray(problem.model.func(X), dtype=float)
+    return X, outputs, [result.value, *result.interval, result.n_calls, result.reliable]
 
 
 def estimators():
@@ -39,7 +90,8 @@ def study(store):
 def signatures():
     """Return each public function's and method's parameters, as "name kind default" in their order."""
     found = {}
-    for space in (uq, uq.mcmc, uq.plot, uq.problems):
+    spaces = [getattr(uq, name) for name in ("base", "mcmc", "plot", "problems") if hasattr(uq, name)]
+    for space in (uq, *spaces):
         for name in space.__all__:
             thing = getattr(space, name)
             members = inspect.getmembers(thing) if inspect.isclass(thing) else []

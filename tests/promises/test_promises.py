@@ -33,8 +33,9 @@ def test_the_files_are_older_than_the_present_layout():
     assert "uqlearn.WarpedKriging" not in json.loads((DATA / "signatures.json").read_text())
 
 
-def test_the_released_signatures_have_only_grown():
-    released, present = json.loads((DATA / "signatures.json").read_text()), signatures()
+@pytest.mark.parametrize("folder", [DATA, DATA / "0_2"], ids=["0.1", "0.2"])
+def test_the_released_signatures_have_only_grown(folder):
+    released, present = json.loads((folder / "signatures.json").read_text()), signatures()
     assert len(released) > 200
     for name, text in released.items():
         old, new = ([part for part in each.split("; ") if part] for each in (text, present[name]))
@@ -114,7 +115,7 @@ def test_surrogates_predict_as_they_did(stored):
 
 def test_results_read_as_they_did(stored):
     for result, figures in stored["results"]:
-        assert repr(result.to_dict()) == repr(figures)
+        assert repr({key: result.to_dict()[key] for key in figures}) == repr(figures)
     for shown, text in (stored["check"], stored["analyser"]):
         assert repr(shown) == text
 
