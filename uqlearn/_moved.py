@@ -29,6 +29,7 @@ _FOLDERS = {
     "propagation.quantiles": "extreme order_statistics peaks quantile",
     "propagation.integrals": "adaptive density families integrands",
     "models.commands": "command numbers processes program reader templates",
+    "models.by_hand": "offline queue_file",
     "models.store": "database identity rescue store",
 }
 _SUPPORT = ("checks", "labels", "numerics", "parameters", "pickling", "text", "threads", "typing")

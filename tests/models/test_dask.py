@@ -61,6 +61,23 @@ def test_runs_go_to_the_cluster_unless_told_to_stay(client):
     assert deflections == pytest.approx([1, 2])
 
 
+def test_a_stream_stores_each_run_of_the_cluster_while_the_driver_is_busy(client, tmp_path):
+    def solver(x):
+        while x == 0 and not (tmp_path / "go").exists():
+            time.sleep(0.005)
+        return os.getpid()
+
+    model = uq.Model(solver, vectorized=False, store=tmp_path / "runs.sqlite")
+    with joblib.parallel_config(backend="dask"), model.stream(["x"], True) as stream:
+        assert stream.workers == 2
+        slow, fast = stream.submit([[0]]), stream.submit([[1]])
+        wait_until(lambda: len(model.runs()) == 1)
+        assert [ticket for ticket, _ in stream.finished()] == [fast]
+        (tmp_path / "go").touch()
+        assert [ticket for ticket, _ in stream.finished()] == [slow]
+    assert set(model.runs().y) == set(client.run(os.getpid).values())
+
+
 def test_a_fault_of_the_model_reaches_the_driver(client):
     with joblib.parallel_config(backend="dask"), pytest.raises(uq.ModelError, match="could not be started"):
         uq.Command(["no-such-solver", "{{x}}"])({"x": [1, 2, 3]})

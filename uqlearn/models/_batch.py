@@ -4,8 +4,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -42,6 +42,9 @@ class Batch:
     def __init__(self, X: FloatArray, account: Callable[[Tally], None], *, has_worked: bool) -> None:
         self.X = X
         self.wasted = 0
+        #: The workers' time that the runs took.
+        self.seconds = 0.0
+        self.refusal: TurnedAway | None = None
         self._account = account
         self._store: Store | None = None
         self._originals: IntArray | None = None
@@ -49,24 +52,31 @@ class Batch:
         self._width: int | None = None
         self._has_worked = has_worked
         self._n_crashed = 0
-        self._refusal: TurnedAway | None = None
         self._refused_since: float | None = None
         self._bar: Any = None
         self._lock = threading.Lock()
 
+    def take_turns_by(self, lock: threading.Lock) -> None:
+        """Share a lock with the other batches that are open on the same store and the same counts."""
+        self._lock = lock
+
     def show_progress(self, progress: bool | str, n_missing: int) -> None:
         self._bar = progress_bar(progress, len(self.X), len(self.X) - n_missing)
 
-    def replay(self, store: Store, *, with_failures: bool) -> IntArray:
+    def replay(self, store: Store | None, *, with_failures: bool) -> IntArray:
         """Take what the store has, and return the rows left to run, a repeated point only once."""
-        self._originals, known, runs = store.look_up(self.X, with_failures=with_failures)
+        if store is None:
+            return np.arange(len(self.X))
+        with self._lock:
+            self._originals, known, runs = store.look_up(self.X, with_failures=with_failures)
         missing = self._originals == np.arange(len(self.X))
         if runs is not None:
             errors = {row: _REPLAYED + message for row, message in runs.errors.items()}
             self._place(known, replace(runs, errors=errors))
             missing[known] = False
         if missing.any():
-            store.prepare_to_write()
+            with self._lock:
+                store.prepare_to_write()
             self._store = store
         return np.flatnonzero(missing)
 
@@ -81,7 +91,7 @@ class Batch:
             yield
             self._refused_since = None
         except TurnedAway as refusal:
-            self._refusal, since = refusal, self._refused_since or time.monotonic()
+            self.refusal, since = refusal, self._refused_since or time.monotonic()
             self._refused_since = since
             if time.monotonic() - since > _REFUSED_SECONDS:
                 raise
@@ -90,6 +100,7 @@ class Batch:
         with self._lock:
             self._account(tally)
             self.wasted += tally.wasted
+            self.seconds += tally.seconds
             self._place(rows, runs)
             if self._store is not None:
                 self._store.save(runs)
@@ -117,17 +128,26 @@ class Batch:
             self._store = self._bar = None
 
     def result(self) -> Runs:
-        if self._refusal is not None:
-            raise self._refusal
+        if self.refusal is not None:
+            raise self.refusal
         runs = Runs.gather(self.X, self._parts)
         return runs if self._originals is None else runs.take(self._originals)
 
-    def attach_finished(self, error: BaseException) -> None:
-        """Put the finished runs on the exception that ends the batch, as its `X` and `y`."""
+    def finished(self) -> Runs:
+        """Return the runs that have finished so far."""
         parts = list(self._parts)
         finished = np.zeros(len(self.X), dtype=bool)
         for rows, runs in parts:
             finished[rows] = ~runs.crashed
-        if finished.any() and isinstance(error, ModelError | KeyboardInterrupt):
-            runs = Runs.gather(self.X, parts)
-            vars(error).update(X=self.X[finished], y=runs.y[finished], output_names=runs.names)
+        return Runs.gather(self.X, parts).take(np.flatnonzero(finished))
+
+
+def attach_finished(error: BaseException, batches: Iterable[Batch]) -> None:
+    """Put the finished runs on the exception that ends some batches, as its `X` and `y`."""
+    if not isinstance(error, ModelError | KeyboardInterrupt):
+        return
+    # Runs that disagree in their outputs cannot be joined, and the first error is the one to report.
+    with suppress(ModelError):
+        if parts := [runs for runs in map(Batch.finished, batches) if len(runs.X)]:
+            runs = Runs.join(parts)
+            vars(error).update(X=runs.X, y=runs.y, output_names=runs.names)

@@ -43,6 +43,8 @@ class Tally:
     executed: int = 0
     #: Executions spent on calls that raised for several points at once.
     wasted: int = 0
+    #: How long the block kept its worker.
+    seconds: float = 0.0
     #: The numbers of points for which the function has returned as many rows. The output of a function of
     #: one point has a fixed length, so two different sizes prove that it takes batches.
     sizes: set[int] = field(default_factory=set)
@@ -69,12 +71,13 @@ class Caller:
 
     def __call__(self, X: FloatArray) -> tuple[Runs, Tally]:
         """Run a block, which is a single point unless the function is vectorised."""
-        tally = Tally(sizes=set(self.sizes))
+        tally, start = Tally(sizes=set(self.sizes)), time.perf_counter()
         runs = self._attempt(X, tally)
         for _ in range(self.retries):
             if runs.errors:
                 rows = np.flatnonzero(runs.crashed)
                 runs = Runs.gather(X, [(np.arange(len(X)), runs), (rows, self._attempt(X[rows], tally))])
+        tally.seconds = time.perf_counter() - start
         return runs, tally
 
     def _attempt(self, X: FloatArray, tally: Tally) -> Runs:

@@ -1,11 +1,12 @@
 """Spreading blocks of points over the workers that joblib's configuration names."""
 
-import itertools
+import math
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Self
@@ -18,7 +19,7 @@ from uqlearn._support.threads import is_dask
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.exceptions import SetupError
 from uqlearn.models._batch import Batch
-from uqlearn.models._caller import Caller, Tally
+from uqlearn.models._caller import Caller, Tally, cut
 from uqlearn.models._isolation import Isolated, dismiss_workers, pack
 from uqlearn.models._runs import Runs
 from uqlearn.models.commands._processes import Stopped, current_batch, stop_batch
@@ -29,6 +30,8 @@ _DASK_WINDOW = 4096
 _TIDY_WAIT = 0.5
 # Blocks for a cluster of unknown size: more keep more workers busy, and each pays the model's start-up.
 _GROWING_BLOCKS = 64
+# Seconds in one spell of waiting. On Windows, Ctrl-C is heard only between spells.
+_SPELL = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,21 @@ class Workers:
         count = wanted if wanted > 0 else max(joblib.cpu_count() + 1 + wanted, 1)
         return cls(count, backend) if count > 1 or n_jobs else cls()
 
-    @property
-    def n_blocks(self) -> int:
-        """How many blocks a vectorised model's batch is cut into."""
-        return max(self.count, _GROWING_BLOCKS * self.growing)
+    def capacity(self) -> int:
+        """Return how many runs to keep under way. On a cluster, workers that have yet to come count too."""
+        if not is_dask(self.backend):
+            return self.count
+        threads, cluster = self.backend.client.nthreads(), self.backend.client.cluster
+        # A cluster that adapts grows only if it is given more than it can do.
+        most = getattr(getattr(cluster, "_adaptive", None), "maximum", 0)
+        expected = max(len(getattr(cluster, "plan", ())), _GROWING_BLOCKS if math.isinf(most) else most)
+        return int(max(1, sum(threads.values()), expected * min(threads.values(), default=1)))
+
+    def blocks(self, rows: IntArray, *, vectorized: bool) -> list[IntArray]:
+        """Cut rows into the blocks that one call of the model takes."""
+        if not vectorized:
+            return list(rows[:, None])
+        return [rows[block] for block in cut(len(rows), max(self.count, _GROWING_BLOCKS * self.growing))]
 
     @property
     def thread_limit(self) -> int | None:
@@ -77,119 +91,274 @@ class Workers:
 
 
 @dataclass(frozen=True)
-class Dispatcher:
-    """Runs the blocks of one batch, and hands each to the batch the moment that it finishes."""
+class Occupancy:
+    """How well some runs filled their workers."""
 
-    caller: Caller
-    workers: Workers
-    owner: str
-    timeout: float | None
-    #: Whether the function only waits for another program, so that a thread is worker enough.
-    waits: bool
+    workers: int
+    #: The time that passed, and the share of all the workers' time in it that went into runs.
+    seconds: float
+    busy: float
 
-    def run(self, batch: Batch, blocks: Iterable[IntArray]) -> None:
-        backend, name = self.workers.backend, uuid.uuid4().hex
-        isolate = self.timeout is not None or (self.workers.are_local_processes and not self.waits)
+    @classmethod
+    def of(cls, workers: int, seconds: float, worked: float) -> Self | None:
+        return cls(workers, seconds, min(worked / (workers * seconds), 1.0)) if worked else None
+
+
+class Crew:
+    """Takes blocks at any time, and hands each to its batch the moment that it finishes.
+
+    This one has no worker: it makes the runs itself, in the thread that waits for them.
+    """
+
+    def __init__(self, caller: Caller, workers: Workers, owner: str) -> None:
+        self.caller = caller
+        #: What has stopped the work. No further block is started, and `wait` returns.
+        self.error: BaseException | None = None
+        self._workers, self._owner, self._name = workers, owner, uuid.uuid4().hex
+        self._waiting: deque[tuple[Batch, IntArray]] = deque()
+        self._blocks_left: Counter[Batch] = Counter()
+        self._changed = threading.Condition()
+
+    def add(self, batch: Batch, rows: IntArray) -> None:
+        """Take these rows of a batch, and return at once."""
+        blocks = self._workers.blocks(rows, vectorized=self.caller.vectorized)
+        with self._changed:
+            self._blocks_left[batch] += len(blocks)
+            self._waiting.extend((batch, block) for block in blocks)
+        self._start()
+
+    def complete(self, batch: Batch, rows: IntArray) -> None:
+        """Run these rows of a batch, and return when the last has finished."""
         try:
-            caller = self._isolated() if isolate else self.caller
-        except SetupError as error:
-            if self.timeout is not None or not backend.nesting_level:
-                raise
-            warn_user(f"{error} Its runs are made one at a time, in this process.")
-            caller, backend = self.caller, None
-        if self.workers.thread_limit and hasattr(caller.func, "with_threads"):
-            caller = replace(caller, func=caller.func.with_threads(self.workers.thread_limit))
-        try:
-            if backend is None:
-                for rows in blocks:
-                    with batch.going_on_if_turned_away():
-                        batch.deliver(rows, *caller(batch.X[rows]))
-            elif is_dask(backend):
-                self._on_dask(caller, name, batch, iter(blocks))
-            elif self.workers.are_local_processes or getattr(backend, "uses_threads", False):
-                self._on_threads(caller, name, batch, blocks)
-            else:
-                self._on_other_backend(caller, name, batch, list(blocks))
-        except BaseException:
-            dismiss_workers(self.owner)
+            self.add(batch, rows)
+            self.wait(self.is_idle)
+            if self.error is not None:
+                raise self.error
+        except BaseException as error:
+            self.abandon(error)
             raise
 
-    def _isolated(self) -> Caller:
-        func = Isolated.of(self.caller.func, self.owner, self.timeout, self.workers.count)
-        return replace(self.caller, func=func)
+    def has_finished(self, batch: Batch) -> bool:
+        return batch not in self._blocks_left
 
-    def _on_threads(self, caller: Caller, name: str, batch: Batch, blocks: Iterable[IntArray]) -> None:
-        abandoned = threading.Event()
-        threads: set[threading.Thread] = set()
+    def is_idle(self) -> bool:
+        return not self._blocks_left
 
-        def task(rows: IntArray) -> None:
-            threads.add(threading.current_thread())
-            with suppress(Stopped), batch.going_on_if_turned_away():
-                if not abandoned.is_set():
-                    batch.deliver(rows, *_work(caller, name, batch.X[rows]))
-
+    def wait(self, until: Callable[[], bool]) -> None:
+        """Return once the condition holds, or nothing is left to do, or there is an `error`."""
         try:
-            joblib.Parallel(self.workers.count, backend="threading")(map(joblib.delayed(task), blocks))
-        except BaseException:
-            abandoned.set()
-            stop_batch(name)
-            for thread in threads - {threading.current_thread()}:
-                thread.join(_TIDY_WAIT / len(threads))
+            while self.error is None and not self.is_idle() and not until():
+                self._advance(until)
+        except BaseException as error:
+            self._fail(error)
             raise
 
-    def _on_other_backend(self, caller: Caller, name: str, batch: Batch, blocks: list[IntArray]) -> None:
-        parallel = joblib.Parallel(self.workers.count, batch_size=1, return_as="generator_unordered")
-        packed = pack(caller, caller.func)
-        tasks = (joblib.delayed(_work_remotely)(packed, name, rows, batch.X[rows]) for rows in blocks)
-        for outcome in parallel(tasks):
-            batch.deliver(*outcome)
+    def abandon(self, cause: BaseException) -> None:
+        """End the runs under way, and start no more."""
+        self._fail(cause)
+        self._stop()
+        dismiss_workers(self._owner)
 
-    def _on_dask(self, caller: Caller, name: str, batch: Batch, blocks: Iterator[IntArray]) -> None:
-        """Submit to the backend's client: `joblib.Parallel` waits for ever for a task that Dask drops."""
-        from distributed import KilledWorker, as_completed
+    def _start(self) -> None:
+        """Give waiting blocks to any worker that is free."""
 
-        client, options = self.workers.backend.client, self.workers.backend.submit_kwargs
-        packed = pack(caller, caller.func)
-        arrivals = as_completed(loop=client.loop, with_results=True, raise_errors=False)
-        pending: dict[Any, tuple[IntArray, bytes]] = {}
+    def _stop(self) -> None:
+        """End what the workers are doing."""
 
-        def submit(rows: IntArray, parcel: bytes) -> None:
-            key = f"uqlearn-{uuid.uuid4().hex}"
-            future = client.submit(_work_remotely, parcel, name, rows, batch.X[rows], key=key, **options)
-            pending[future] = rows, parcel
-            arrivals.add(future)
+    def _advance(self, until: Callable[[], bool]) -> None:
+        batch, rows = self._waiting.popleft()
+        with self._settling(batch):
+            batch.deliver(rows, *self.caller(batch.X[rows]))
 
-        def handle(future: Any, outcome: Any) -> None:
-            rows, parcel = pending.pop(future)
-            if _has_runs(outcome):
-                # Dask makes a run again if the worker that holds its result dies before it is released.
-                future.release()
-                batch.deliver(*outcome)
-            elif future.status != "error":
-                raise SetupError(f"The Dask cluster dropped a run: {outcome}. Check its scheduler's log.")
-            elif isinstance(outcome[1], KilledWorker) and parcel is packed:
-                # The run may be the killer or a bystander; in a process of its own it shows which.
-                submit(rows, pack(self._isolated(), None))
-            else:
+    def _fail(self, error: BaseException) -> None:
+        with self._changed:
+            self.error = self.error or error
+            self._changed.notify_all()
+
+    @contextmanager
+    def _settling(self, batch: Batch) -> Iterator[None]:
+        """Surround the delivery of one block."""
+        with batch.going_on_if_turned_away():
+            yield
+        with self._changed:
+            self._blocks_left[batch] -= 1
+            if not self._blocks_left[batch]:
+                del self._blocks_left[batch]
+                self._changed.notify_all()
+
+
+class _OtherBackend(Crew):
+    """A joblib backend that we know nothing of takes no task while it works, so it gets them in rounds."""
+
+    def _advance(self, until: Callable[[], bool]) -> None:
+        blocks, self._waiting = list(self._waiting), deque()
+        parallel = joblib.Parallel(self._workers.count, batch_size=1, return_as="generator_unordered")
+        packed, task = pack(self.caller, self.caller.func), joblib.delayed(_work_remotely)
+        tasks = (task(packed, self._name, k, batch.X[rows]) for k, (batch, rows) in enumerate(blocks))
+        for k, runs, tally in parallel(tasks):
+            batch, rows = blocks[k]
+            with self._settling(batch):
+                batch.deliver(rows, runs, tally)
+
+
+class _Background(Crew):
+    """Threads deliver the runs, so they are stored whatever the driver is doing."""
+
+    def __init__(self, caller: Caller, workers: Workers, owner: str) -> None:
+        super().__init__(caller, workers, owner)
+        self._threads: set[threading.Thread] = set()
+
+    def _advance(self, until: Callable[[], bool]) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self.error is not None or self.is_idle() or until(), _SPELL)
+
+    def _spawn(self, step: Callable[[], None], has_work: Callable[[], bool]) -> None:
+        """Start a thread that repeats a step. It is a daemon, since a request or a function may never end."""
+
+        def loop() -> None:
+            while True:
+                with self._changed:
+                    if not has_work():
+                        self._threads.discard(thread)
+                        return
+                try:
+                    step()
+                except BaseException as error:
+                    self._fail(error)
+
+        thread = threading.Thread(target=loop, daemon=True)
+        thread.start()
+        self._threads.add(thread)
+
+    def _next(self) -> tuple[Batch, IntArray] | None:
+        with self._changed:
+            return self._waiting.popleft() if self._has_waiting() else None
+
+    def _has_waiting(self) -> bool:
+        return bool(self._waiting) and self.error is None
+
+    def _join(self) -> None:
+        with self._changed:
+            threads = list(self._threads)
+        for thread in threads:
+            thread.join(_TIDY_WAIT / len(threads))
+
+
+class _Threads(_Background):
+    """Each thread calls the function, which may in turn wait for a process or a server."""
+
+    def _start(self) -> None:
+        with self._changed:
+            for _ in range(min(self._workers.count - len(self._threads), len(self._waiting))):
+                self._spawn(self._run_one, self._has_waiting)
+
+    def _run_one(self) -> None:
+        if block := self._next():
+            batch, rows = block
+            with self._settling(batch):
+                batch.deliver(rows, *_work(self.caller, self._name, batch.X[rows]))
+
+    def _stop(self) -> None:
+        stop_batch(self._name)
+        self._join()
+
+
+class _Dask(_Background):
+    """Submits to the backend's client: `joblib.Parallel` waits for ever for a task that Dask drops."""
+
+    def __init__(self, caller: Caller, workers: Workers, owner: str, isolated: Callable[[], Caller]) -> None:
+        from distributed import as_completed
+
+        super().__init__(caller, workers, owner)
+        self._client, self._isolated = workers.backend.client, isolated
+        self._arrivals = as_completed(loop=self._client.loop, with_results=True, raise_errors=False)
+        self._packed = caller, pack(caller, caller.func)
+        #: By future: its block, and whether it runs in a process of its own.
+        self._pending: dict[Any, tuple[Batch, IntArray, bool]] = {}
+        self._deaf = False
+
+    def _start(self) -> None:
+        if self._packed[0] is not self.caller:
+            self._packed = self.caller, pack(self.caller, self.caller.func)
+        while len(self._pending) < _DASK_WINDOW and (block := self._next()):
+            self._submit(*block, alone=False)
+
+    def _submit(self, batch: Batch, rows: IntArray, *, alone: bool) -> None:
+        parcel = pack(self._isolated(), None) if alone else self._packed[1]
+        options = {"key": f"uqlearn-{uuid.uuid4().hex}", **self._workers.backend.submit_kwargs}
+        with self._changed:
+            if self.error is not None:
+                return
+            future = self._client.submit(_work_remotely, parcel, self._name, 0, batch.X[rows], **options)
+            self._pending[future] = batch, rows, alone
+            self._arrivals.add(future)
+            if not self._threads:
+                self._spawn(self._collect, lambda: bool(self._pending) and not self._deaf)
+
+    def _collect(self) -> None:
+        from distributed import KilledWorker
+
+        try:
+            future, outcome = next(self._arrivals)
+        except BaseException:
+            self._deaf = True
+            raise
+        with self._changed:
+            batch, rows, alone = self._pending.pop(future)
+        if not _has_runs(outcome) and future.status != "error":
+            raise SetupError(f"The Dask cluster dropped a run: {outcome}. Check its scheduler's log.")
+        if isinstance(outcome[1], KilledWorker) and not alone:
+            # The run may be the killer or a bystander; in a process of its own it shows which.
+            self._submit(batch, rows, alone=True)
+            return
+        # Dask makes a run again if the worker that holds its result dies before it is released.
+        future.release()
+        with self._settling(batch):
+            if not _has_runs(outcome):
                 raise outcome[1]
+            batch.deliver(rows, *outcome[1:])
+        self._start()
 
-        try:
-            for rows in itertools.islice(blocks, _DASK_WINDOW):
-                submit(rows, packed)
-                while arrivals.has_ready():
-                    handle(*next(arrivals))
-            for arrival in arrivals:
-                handle(*arrival)
-                for rows in itertools.islice(blocks, 1):
-                    submit(rows, packed)
-        except BaseException:
-            # The cluster may be what failed, and the first error is the one to report.
-            for _, outcome in arrivals.next_batch(block=False):
-                if _has_runs(outcome):
-                    _quietly(batch.deliver, *outcome)
-            _quietly(client.cancel, list(pending))
-            _quietly(client.run, _abandon, name, self.owner)
+    def _stop(self) -> None:
+        # The runs that have come back are stored first.
+        while self._arrivals.has_ready() and self._threads:
+            self._join()
+        with self._changed:
+            pending = list(self._pending)
+        # The cluster may be what failed, and the first error is the one to report.
+        _quietly(self._client.cancel, pending)
+        _quietly(self._client.run, _abandon, self._name, self._owner)
+        self._join()
+
+
+def hire(
+    caller: Caller, workers: Workers, owner: str, timeout: float | None, *, waits: bool, aside: bool = False
+) -> Crew:
+    """Return the crew for these workers.
+
+    `waits` says that the function only waits for another program, so that a thread is worker enough. `aside`
+    asks that a lone worker leave the driver's thread free, which is safe unless the user's code runs here.
+    """
+
+    def isolated() -> Caller:
+        return replace(caller, func=Isolated.of(caller.func, owner, timeout, workers.count))
+
+    backend, isolate = workers.backend, timeout is not None or (workers.are_local_processes and not waits)
+    try:
+        sent = isolated() if isolate else caller
+    except SetupError as error:
+        if timeout is not None or not backend.nesting_level:
             raise
+        warn_user(f"{error} Its runs are made one at a time, in this process.")
+        return Crew(caller, workers, owner)
+    if workers.thread_limit and hasattr(sent.func, "with_threads"):
+        sent = replace(sent, func=sent.func.with_threads(workers.thread_limit))
+    if backend is None:
+        return (_Threads if aside and (waits or isolate) else Crew)(sent, workers, owner)
+    if is_dask(backend):
+        return _Dask(sent, workers, owner, isolated)
+    on_threads = workers.are_local_processes or getattr(backend, "uses_threads", False)
+    return (_Threads if on_threads else _OtherBackend)(sent, workers, owner)
 
 
 def _has_runs(outcome: Any) -> bool:
@@ -219,8 +388,8 @@ def _unpack(packed: bytes) -> Any:
     return pickle.loads(packed)
 
 
-def _work_remotely(packed: bytes, name: str, rows: IntArray, X: FloatArray) -> tuple[IntArray, Runs, Tally]:
+def _work_remotely(packed: bytes, name: str, label: int, X: FloatArray) -> tuple[int, Runs, Tally]:
     try:
-        return rows, *_work(_unpack(packed), name, X)
+        return label, *_work(_unpack(packed), name, X)
     except Stopped:
         raise SetupError("The batch was abandoned.") from None

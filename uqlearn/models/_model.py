@@ -3,11 +3,13 @@
 import json
 import os
 import pickle
+import time
 import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -17,14 +19,15 @@ from sklearn.utils.validation import check_is_fitted
 from uqlearn._support.checks import check_choice, check_count, check_positive, warn_user
 from uqlearn._support.labels import Names, labels_by_column
 from uqlearn._support.pickling import dumps
-from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.exceptions import StoreWarning
-from uqlearn.models._batch import Batch
-from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, cut, is_whole, read_points
+from uqlearn.models._batch import Batch, attach_finished
+from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, is_whole, read_points
 from uqlearn.models._conventions import Predictor, takes_names, whole_parameters
-from uqlearn.models._dispatch import Dispatcher, Workers
+from uqlearn.models._dispatch import Crew, Occupancy, Workers, hire
 from uqlearn.models._isolation import dismiss_workers
 from uqlearn.models._runs import Runs, as_frame
+from uqlearn.models._stream import Stream
 from uqlearn.models.store._database import inspect_file
 from uqlearn.models.store._identity import (
     Identity,
@@ -34,6 +37,7 @@ from uqlearn.models.store._identity import (
     fingerprint,
     with_parts,
 )
+from uqlearn.models.store._journal import Journal, in_a_journal
 from uqlearn.models.store._store import Store, open_store, stored_inputs
 
 
@@ -88,6 +92,10 @@ class Model:
     output_names: tuple[str, ...] = ()
     #: Whether the name is the function's, which another model may have by accident.
     _unnamed = _asked_for_names = False
+    #: How busy the last `run_points` or `stream` kept the workers; None if it made no run.
+    #:
+    #: :meta private:
+    occupancy: Occupancy | None = None
 
     def __init__(
         self,
@@ -182,15 +190,16 @@ class Model:
         for inputs in stored_inputs(self.store, *key):
             identity = Identity(*key, inputs, source=self._source(self.func), settings=self._settings())
             with open_store(self.store, identity, identity.names) as store:
-                self._bring_up_to_date(store, identity.names)
+                self._bring_up_to_date(store, identity.names, lambda X: None)
                 runs = store.everything()
             if runs is not None:
                 yield identity.names, runs
 
-    def _bring_up_to_date(self, store: Store, names: Sequence[str]) -> object:
-        """Prepare a store for being read whole, without running anything."""
-        store.meet_strangers(lambda X: None)
-        return None
+    def _bring_up_to_date(
+        self, store: Store, names: Sequence[str], run: Callable[[FloatArray], Runs | None]
+    ) -> None:
+        """Prepare a store for being read. `run` makes a run, if that is allowed."""
+        store.meet_strangers(run)
 
     def _definition(self) -> str:
         """Return what decides the outputs, besides the name, the version and the code."""
@@ -230,13 +239,89 @@ class Model:
         """Run every point; a crash is recorded, not raised. `named` says that the user chose the names."""
         return self._execute(self._caller(self.func, names, named), X, names)
 
+    @property
+    def workers(self) -> int:
+        """How many runs can go at once, under the present `joblib.parallel_config`.
+
+        :meta private:
+        """
+        return self._workers(self.func).capacity()
+
+    @contextmanager
+    def stream(self, names: Sequence[str], named: bool) -> Iterator[Stream]:
+        """Take points at any time, and give their runs back as they finish.
+
+        Leaving the block waits for the runs under way, and an exception ends them.
+
+        :meta private:
+        """
+        caller = self._caller(self.func, names, named)
+        workers, start = self._workers(caller.func), time.perf_counter()
+
+        def begin(X: FloatArray) -> tuple[Batch, frozenset[int]]:
+            self._voice_doubts(caller, X, names)
+            return Batch(X, self._account, has_worked=self._has_worked), self._sizes
+
+        def conclude(batch: Batch) -> Runs:
+            if batch.seconds:
+                self._after_runs()
+            return self._conclude(caller, batch.result(), batch.wasted)
+
+        with self._consulting(caller, names, workers) as store:
+            crew = partial(self._crew, caller, workers, store, aside=True)
+            stream = Stream(len(names), workers, store, crew, begin, conclude)
+            try:
+                with stream:
+                    yield stream
+            finally:
+                self._after_runs()
+                self.occupancy = Occupancy.of(workers.count, time.perf_counter() - start, stream.seconds)
+
+    def journal(self, key: str, names: Sequence[str], named: bool = True) -> Journal | None:
+        """Return the list that the store keeps for this model under a key, or None if there is no store.
+
+        :meta private:
+        """
+        if self.store is None:
+            return None
+        return Journal(self.store, self._identity(self._caller(self.func, names, named), names), names, key)
+
+    def stored(self, names: Sequence[str], named: bool = True, *, journaled: bool | None = None) -> Runs:
+        """Return the runs that `run_points` would replay, in the order of their arrival. Nothing is run.
+
+        `journaled` keeps only those that are in some journal of this model, or with False in none.
+
+        :meta private:
+        """
+        caller, runs = self._caller(self.func, names, named), None
+        with self._consulting(caller, names, None) as store:
+            if store is not None:
+                runs = store.everything(replayable=True)
+            if store is not None and runs is not None and journaled is not None:
+                runs = runs.take(np.flatnonzero(in_a_journal(store, runs.X) == journaled))
+        if runs is None:
+            outputs = np.empty((0, len(self.output_names) or 1))
+            return Runs(np.empty((0, len(names))), outputs, {}, self.output_names)
+        return self._conclude(caller, runs, 0)
+
+    def is_stored(self, X: FloatArray, names: Sequence[str], named: bool = True) -> BoolArray:
+        """Tell which points `run_points` would replay, as finished or as crashed. Nothing is run.
+
+        :meta private:
+        """
+        with self._consulting(self._caller(self.func, names, named), names, None) as store:
+            if store is None or not len(X):
+                return np.zeros(len(X), dtype=bool)
+            originals, known, _ = store.look_up(X, with_failures=True)
+        return np.isin(originals, known)
+
     def name_outputs(self, runs: Runs, names: Sequence[str], named: bool) -> Runs:
         """Name runs that were stored before outputs had names, by making one of them again."""
         if runs.names or not runs.width or self.store is None or self._asked_for_names:
             return runs
         caller, self._asked_for_names = self._caller(self.func, names, named), True
         batch = Batch(runs.X[~runs.crashed][:1], self._account, has_worked=True)
-        self._dispatch(batch, np.arange(1), caller, Workers.configured(self.n_jobs))
+        self._dispatch(batch, np.arange(1), caller, Workers.configured(self.n_jobs), None)
         with open_store(self.store, self._identity(caller, names), names) as store:
             store.save(batch.result())
         self.output_names = batch.result().names
@@ -263,26 +348,42 @@ class Model:
     def _execute(
         self, caller: Caller, X: FloatArray, names: Sequence[str], replay_failures: bool = True
     ) -> Runs:
+        self.occupancy = None
         if not len(X):
             return Runs(X, np.empty((0, 1)))
-        # Sending a regressor to workers costs more than its predictions, so it is done only on request.
-        workers = Workers.configured(self.n_jobs or (1 if isinstance(caller.func, Predictor) else None))
+        workers, start = self._workers(caller.func), time.perf_counter()
         account = _ignore if isinstance(caller, GradientCaller) else self._account
-        for doubt in self._doubts(caller, X, names):
-            self._warn_once(doubt, UserWarning, doubt.partition(":")[0])
+        self._voice_doubts(caller, X, names)
         single_call = caller.vectorized and workers.backend is None and self.timeout is None
         if single_call and self.store is None and self.progress is not True:
             runs, tally = caller(X)
             account(tally)
-            wasted = tally.wasted
+            wasted, worked = tally.wasted, tally.seconds
         else:
             batch = Batch(X, account, has_worked=self._has_worked)
             try:
-                runs = self._complete(batch, caller, workers, names, replay_failures)
+                with self._consulting(caller, names, workers) as store:
+                    start = time.perf_counter()
+                    self._complete(batch, caller, workers, store, replay_failures)
+                runs = batch.result()
             except BaseException as error:
-                batch.attach_finished(error)
+                attach_finished(error, [batch])
                 raise
-            wasted = batch.wasted
+            wasted, worked = batch.wasted, batch.seconds
+        self.occupancy = Occupancy.of(workers.count, time.perf_counter() - start, worked)
+        return self._conclude(caller, runs, wasted)
+
+    def _workers(self, func: Any) -> Workers:
+        # Sending a regressor to workers costs more than its predictions, so it is done only on request.
+        is_regressor = isinstance(func, Predictor) or hasattr(func, "predict")
+        return Workers.configured(self.n_jobs or (1 if is_regressor else None))
+
+    def _voice_doubts(self, caller: Caller, X: FloatArray, names: Sequence[str]) -> None:
+        for doubt in self._doubts(caller, X, names):
+            self._warn_once(doubt, UserWarning, doubt.partition(":")[0])
+
+    def _conclude(self, caller: Caller, runs: Runs, wasted: int) -> Runs:
+        """Learn from some runs, say what they showed, and return their outputs in the usual order."""
         self._has_worked = self._has_worked or runs.width is not None
         if not isinstance(caller, GradientCaller):
             self.output_names = self.output_names or (runs.names if runs.width else ())
@@ -292,8 +393,8 @@ class Model:
         if wasted and self._has_worked:
             self._warn_once(
                 f"{self!r} crashed on a whole batch, and finding the points to blame cost {wasted:,} runs "
-                f"on top of the {len(X):,} asked for. Return NaN at a bad point instead of raising, or pass "
-                "vectorized=False.",
+                f"on top of the {len(runs.X):,} asked for. Return NaN at a bad point instead of raising, "
+                "or pass vectorized=False.",
                 UserWarning,
             )
         return runs
@@ -307,15 +408,24 @@ class Model:
                     "Give it a discrete distribution, or mend the annotation."
                 )
 
-    def _complete(
-        self, batch: Batch, caller: Caller, workers: Workers, names: Sequence[str], replay_failures: bool
-    ) -> Runs:
-        """Take from the store what it has, and run the rest."""
+    @contextmanager
+    def _consulting(
+        self, caller: Caller, names: Sequence[str], workers: Workers | None
+    ) -> Iterator[Store | None]:
+        """Open the store, and say if its runs may be another model's. Without workers, nothing is run."""
         if self.store is None:
-            self._dispatch(batch, np.arange(len(batch.X)), caller, workers)
+            yield None
+            return
+
+        def run_anew(X: FloatArray) -> Runs | None:
+            if workers is None:
+                return None
+            batch = Batch(X, self._account, has_worked=True)
+            self._complete(batch, caller, workers, store, replay_failures=False)
             return batch.result()
+
         with open_store(self.store, self._identity(caller, names), names) as store:
-            store.meet_strangers(lambda X: self._run_anew(store, X, caller, workers))
+            self._bring_up_to_date(store, names, run_anew)
             if changes := describe_changes(store.changes()):
                 self._warn_once(
                     f"The source of {self!r} has changed ({changes}) since {self.store} received runs of its "
@@ -324,33 +434,36 @@ class Model:
                     StoreWarning,
                     changes,
                 )
-            missing = batch.replay(store, with_failures=replay_failures)
-            if len(missing):
-                try:
-                    self._dispatch(batch, missing, caller, workers)
-                finally:
-                    for watch in self._watches.values():
-                        watch.after_runs()
-        return batch.result()
+            yield store
 
-    def _run_anew(self, store: Store, X: FloatArray, caller: Caller, workers: Workers) -> Runs:
-        batch = Batch(X, self._account, has_worked=True)
-        self._dispatch(batch, batch.replay(store, with_failures=False), caller, workers)
-        return batch.result()
+    def _complete(
+        self, batch: Batch, caller: Caller, workers: Workers, store: Store | None, replay_failures: bool
+    ) -> None:
+        """Take from the store what it has, and run the rest."""
+        missing = batch.replay(store, with_failures=replay_failures)
+        if len(missing):
+            try:
+                self._dispatch(batch, missing, caller, workers, store)
+            finally:
+                self._after_runs()
 
-    def _dispatch(self, batch: Batch, rows: IntArray, caller: Caller, workers: Workers) -> None:
+    def _after_runs(self) -> None:
+        for watch in self._watches.values():
+            watch.after_runs()
+
+    def _dispatch(
+        self, batch: Batch, rows: IntArray, caller: Caller, workers: Workers, store: Store | None
+    ) -> None:
+        with closing(batch):
+            batch.show_progress(self.progress, len(rows))
+            self._crew(caller, workers, store).complete(batch, rows)
+
+    def _crew(self, caller: Caller, workers: Workers, store: Store | None, aside: bool = False) -> Crew:
         if not self._owner:
             self._owner = uuid.uuid4().hex
             weakref.finalize(self, dismiss_workers, self._owner)
-        blocks = (
-            [rows[block] for block in cut(len(rows), workers.n_blocks)]
-            if caller.vectorized
-            else rows[:, None]
-        )
         timeout = None if self._times_itself else self.timeout
-        with closing(batch):
-            batch.show_progress(self.progress, len(rows))
-            Dispatcher(caller, workers, self._owner, timeout, self._waits).run(batch, blocks)
+        return hire(caller, workers, self._owner, timeout, waits=self._waits, aside=aside)
 
     def _identity(self, caller: Caller, names: Sequence[str]) -> Identity:
         is_gradient = isinstance(caller, GradientCaller)

@@ -64,6 +64,10 @@ def _code(error: Exception) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
 
 
+def is_read_only(error: Exception) -> bool:
+    return _code(error) == sqlite3.SQLITE_READONLY
+
+
 def refusal(path: Path, reason: str) -> StoreError:
     return StoreError(f"The store {path} {reason}. It was left untouched.")
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.models._runs import Runs, common_width
-from uqlearn.models.store._database import damage, open_file, patiently, translated_errors
+from uqlearn.models.store._database import damage, is_read_only, open_file, patiently, translated_errors
 from uqlearn.models.store._identity import ADDRESS, Identity
 from uqlearn.models.store._rescue import recover, set_aside
 
@@ -31,6 +31,14 @@ _RESERVE_BYTES = 2**18
 _HOPELESS_FAILURES = 16
 _COLUMNS = "model, point, outputs, error, checksum"
 _IDENTITY = "name, version, definition, inputs, source, settings"
+_JOURNAL = """CREATE TABLE IF NOT EXISTS journal (
+    id INTEGER PRIMARY KEY,
+    model INTEGER NOT NULL REFERENCES models,
+    key TEXT NOT NULL,
+    points BLOB NOT NULL,
+    note TEXT NOT NULL,
+    checksum INTEGER NOT NULL
+)"""
 
 #: By point: its outputs, and its error if it failed.
 Found = dict[bytes, tuple[bytes, str | None]]
@@ -60,7 +68,9 @@ class Store:
 
     def __init__(self, path: Path, connection: sqlite3.Connection, identity: Identity, names: Sequence[str]):
         self._path, self._connection, self._identity = path, connection, identity
+        self.inputs = names
         self._order = [list(names).index(name) for name in identity.names]
+        self._is_prepared = False
         self._unsaved: list[Runs] = []
         self._reserve: IO[bytes] | None = None
         self._synced_at = time.monotonic()
@@ -76,13 +86,16 @@ class Store:
             for other in list(self._ids)
             if other.parts.get(ADDRESS, identity.parts.get(ADDRESS)) != identity.parts.get(ADDRESS)
         }
-        named = self._read("SELECT 1 FROM sqlite_master WHERE name = 'output_names'")
+        named = self._has_table("output_names")
         rows = self._read("SELECT model, names FROM output_names ORDER BY model") if named else []
         self._names = {id_: tuple(json.loads(names)) for id_, names in rows if id_ in self._ids.values()}
 
     def _read(self, query: str, parameters: Sequence[Any] = ()) -> list[Any]:
         with translated_errors(self._path):
             return patiently(lambda: self._connection.execute(query, parameters).fetchall())
+
+    def _has_table(self, name: str) -> bool:
+        return bool(self._read("SELECT 1 FROM sqlite_master WHERE name = ?", [name]))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -113,18 +126,24 @@ class Store:
             if own and own.width and np.allclose(own.outputs, _decode([outputs]), rtol=1e-9, atol=0):
                 self._ids[other] = id_
 
+    def keys(self, X: FloatArray) -> list[bytes]:
+        """Return what each point is stored under."""
+        # Adding zero turns -0.0 into 0.0.
+        return _encode(X[:, self._order] + 0.0)
+
+    def _failing_alike(self) -> list[int]:
+        own = [id_ for other, id_ in self._ids.items() if self._identity.fails_like(other)]
+        return [] if self._never_worked() else own
+
     def look_up(self, X: FloatArray, *, with_failures: bool) -> tuple[IntArray, IntArray, Runs | None]:
         """Return each row's first row with the same point, those of them in store, and their runs.
 
         A failed run counts only if the code and the settings are still those that it failed under.
         """
-        # Adding zero turns -0.0 into 0.0.
-        points = _encode(X[:, self._order] + 0.0)
+        points = self.keys(X)
         first_rows: dict[bytes, int] = {}
         originals = np.array([first_rows.setdefault(point, row) for row, point in enumerate(points)])
-        own = [id_ for other, id_ in self._ids.items() if self._identity.fails_like(other)]
-        own = own if with_failures and not self._never_worked() else []
-        found = self._choose(self._candidates(first_rows), own)
+        found = self._choose(self._candidates(first_rows), self._failing_alike() if with_failures else [])
         known = [point for point in first_rows if point in found]
         rows = np.array([first_rows[point] for point in known], dtype=int)
         return (
@@ -133,10 +152,10 @@ class Store:
             _as_runs(X[rows], [found[point] for point in known], self.names) if known else None,
         )
 
-    def everything(self) -> Runs | None:
-        """Return every point's run, failed or not, in the order of arrival."""
+    def everything(self, *, replayable: bool = False) -> Runs | None:
+        """Return every point's run, failed or not, in the order of arrival; or those that `look_up` finds."""
         query = f"SELECT {_COLUMNS} FROM runs WHERE {self._of_this_model()} ORDER BY id"
-        found = self._choose(self._read(query), self._ids.values())
+        found = self._choose(self._read(query), self._failing_alike() if replayable else self._ids.values())
         return (
             _as_runs(_decode(list(found))[:, np.argsort(self._order)], list(found.values()), self.names)
             if found
@@ -174,7 +193,7 @@ class Store:
 
     def requests(self) -> dict[int, FloatArray]:
         """Return the points that have been given numbers, for someone else to run."""
-        if not self._read("SELECT 1 FROM sqlite_master WHERE name = 'requests'"):
+        if not self._has_table("requests"):
             return {}
         rows = self._read(f"SELECT run, point FROM requests WHERE {self._of_this_model()}")
         return {run: _decode([point])[0, np.argsort(self._order)] for run, point in rows}
@@ -194,21 +213,63 @@ class Store:
                     max(execute("SELECT max(run) FROM requests").fetchone()[0] or 0, after) + 1
                 )
                 runs = [numbers.get(point.tobytes()) or next(free) for point in X + 0.0]
-                rows = zip(
-                    runs, itertools.repeat(self._ids[self._identity]), _encode(X[:, self._order] + 0.0)
-                )
+                rows = zip(runs, itertools.repeat(self._ids[self._identity]), self.keys(X))
                 self._connection.executemany("INSERT OR IGNORE INTO requests VALUES (?, ?, ?)", rows)
             return runs
 
         with translated_errors(self._path):
             return patiently(transaction)
 
+    def entries(self, key: str | None) -> list[tuple[FloatArray, str]]:
+        """Return the points and the note of each entry of a journal, or with None of all this model's.
+
+        Those made at another address count: they say what was asked for, and hold no output.
+        """
+        if not self._has_table("journal"):
+            return []
+        models = ", ".join(map(str, [*self._ids.values(), *self._strangers.values()]))
+        query = f"SELECT points, note, checksum FROM journal WHERE model IN ({models})"
+        rows = self._read(f"{query} AND key = coalesce(?, key) ORDER BY id", [key])
+        found = []
+        for points, note, checksum in rows:
+            if (type(points), type(note)) != (bytes, str) or crc32(points + note.encode()) != checksum:
+                raise damage(self._path, "an entry of a journal does not match its checksum")
+            X = np.frombuffer(points, dtype="<f8").reshape(-1, len(self._order))
+            found.append((X[:, np.argsort(self._order)].astype(float), note))
+        return found
+
+    def add_entry(self, key: str, X: FloatArray, note: str) -> bool:
+        """Commit an entry of a journal to the disk, and return False if the file can only be read."""
+        points, execute = X[:, self._order].astype("<f8").tobytes(), self._connection.execute
+
+        def transaction() -> bool:
+            try:
+                execute("PRAGMA synchronous = FULL")
+                with self._connection:
+                    execute("BEGIN IMMEDIATE")
+                    execute(_JOURNAL)
+                    execute(
+                        "INSERT INTO journal (model, key, points, note, checksum) VALUES (?, ?, ?, ?, ?)",
+                        (self._register(self._identity), key, points, note, crc32(points + note.encode())),
+                    )
+            except sqlite3.Error as error:
+                if is_read_only(error):
+                    return False
+                raise
+            return True
+
+        with translated_errors(self._path):
+            return patiently(transaction)
+
     def prepare_to_write(self) -> None:
         """Find out that the store cannot be written before a run is paid for, and set some space aside."""
+        if self._is_prepared:
+            return
         # Forgotten, the model is registered again, which a read-only file refuses even if nothing changes.
         self._ids.pop(self._identity, None)
         with translated_errors(self._path):
             self._insert(self._identity, Runs(np.empty((0, 1)), np.empty((0, 1))))
+        self._is_prepared = True
         with suppress(OSError):
             self._reserve = tempfile.TemporaryFile(dir=self._path.parent, buffering=0)  # noqa: SIM115
             # Random, or a file system that compresses would hold nothing back.
@@ -247,7 +308,10 @@ class Store:
                 )
             return model
 
-        self._ids[identity] = patiently(transaction)
+        self._ids[identity] = model = patiently(transaction)
+        if runs.names and model not in self._names:
+            ((names,),) = self._read("SELECT names FROM output_names WHERE model = ?", [model])
+            self._names[model] = tuple(json.loads(names))
 
     def _name_outputs(self, model: int, names: tuple[str, ...]) -> tuple[str, ...]:
         """Record the names unless the model has some, and return those that it has."""

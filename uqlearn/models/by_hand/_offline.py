@@ -1,26 +1,38 @@
 """A solver that is run by hand or through a queue, with a file in between."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from uqlearn._support.checks import check_choice, warn_user
+from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ModelError, RunsPending, StoreWarning
-from uqlearn.models._batch import Batch
 from uqlearn.models._caller import Caller
-from uqlearn.models._dispatch import Workers
+from uqlearn.models._dispatch import Crew, Workers
 from uqlearn.models._model import Model
-from uqlearn.models._queue_file import RUN, QueueFile, is_rounded
 from uqlearn.models._runs import Runs
+from uqlearn.models.by_hand._queue_file import RUN, QueueFile, is_rounded
 from uqlearn.models.store._identity import digest
-from uqlearn.models.store._store import Store, open_store
+from uqlearn.models.store._store import Store
 
 
 def _by_hand(**point: float) -> None:
     raise ModelError("An OfflineModel is run by hand, through its file.")
+
+
+class _Person(Crew):
+    """Whoever fills in the file. Waiting for them hands over every point that is wanted, and raises."""
+
+    def __init__(self, caller: Caller, ask: Callable[[FloatArray], RunsPending]) -> None:
+        super().__init__(caller, Workers(), "")
+        self._ask = ask
+
+    def _advance(self, until: Callable[[], bool]) -> None:
+        X = np.concatenate([batch.X[rows] for batch, rows in self._waiting]) + 0.0
+        raise self._ask(X[np.sort(np.unique(X, axis=0, return_index=True)[1])])
 
 
 class OfflineModel(Model):
@@ -87,31 +99,29 @@ class OfflineModel(Model):
     def _source(self, func: Any) -> str:
         return "offline:"
 
-    def _complete(
-        self, batch: Batch, caller: Caller, workers: Workers, names: Sequence[str], replay_failures: bool
-    ) -> Runs:
-        assert self.store is not None
-        with open_store(self.store, self._identity(caller, names), names) as store:
-            file = self._bring_up_to_date(store, names)
-            missing = batch.replay(store, with_failures=replay_failures)
-            batch.close()
-            if not len(missing):
-                return batch.result()
-            runs = store.request(batch.X[missing], file.last_run)
-        file.add(runs, batch.X[missing])
+    def _crew(self, caller: Caller, workers: Workers, store: Store | None, aside: bool = False) -> Crew:
+        assert store is not None
+        return _Person(caller, lambda X: self._ask(store, X))
+
+    def _ask(self, store: Store, X: FloatArray) -> RunsPending:
+        file = QueueFile(self.path, store.inputs, self.output_names, self.decimal)
+        runs = store.request(X, file.last_run)
+        file.add(runs, X)
         shown = (
             f"{runs[0]} to {runs[-1]}"
             if runs == list(range(runs[0], runs[-1] + 1)) and runs[1:]
             else str(runs[:12])[1:-1]
         )
-        raise RunsPending(
+        return RunsPending(
             f"{len(runs)} runs are waiting in {self.path} (run {shown}). Fill in {list(self.output_names)}, "
             "or write 'failed', and run the same script again.",
             self.path,
             runs,
         )
 
-    def _bring_up_to_date(self, store: Store, names: Sequence[str]) -> QueueFile:
+    def _bring_up_to_date(
+        self, store: Store, names: Sequence[str], run: Callable[[FloatArray], Runs | None]
+    ) -> None:
         """Store what is new in the file, and what has been corrected."""
         file, store.latest = QueueFile(self.path, names, self.output_names, self.decimal), True
         numbers, typed, complaints = file.results(store.requests())
@@ -132,4 +142,3 @@ class OfflineModel(Model):
             self.n_calls += int(is_new.sum())
         if complaints:
             raise ModelError(f"In {self.path}, {'; '.join(complaints[:5])}. The other rows have been stored.")
-        return file
