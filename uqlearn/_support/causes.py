@@ -1,28 +1,91 @@
 """A reason to distrust a result: a sentence for people, with a code for programs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
+
+import numpy as np
 
 #: The code of a warning that came as plain text, from a user's estimator or from an earlier release.
 UNSPECIFIED = "unspecified"
+#: In a finding, this stands for the outputs that it is `about`.
+OUTPUT = "<output>"
+# The causes whose remedy is to run the model more, or elsewhere.
+_CURED_BY_RUNS = frozenset(
+    {
+        "beyond_runs",
+        "constant_output",
+        "few_failures",
+        "heavy_tail",
+        "surrogate_check",
+        "too_few_runs",
+        "uneven_weights",
+        "wide_interval",
+    }
+)
 
 
 class Concern(str):
-    """The text of a warning, which remembers its `cause`, and its `finding` apart from its `remedy`."""
+    """The text of a warning, which remembers its `cause`, and its `finding` apart from its `remedy`.
+
+    docs/results.md lists the causes. `about` is a mask of the outputs concerned, and `names` their names.
+    """
 
     cause: str
     finding: str
     remedy: str
+    _parts: dict[str, Any]
 
-    def __new__(cls, cause: str, finding: str, remedy: str = "") -> Self:
-        concern = super().__new__(cls, f"{finding} {remedy}".rstrip())
-        concern.cause, concern.finding, concern.remedy = cause, finding, remedy
+    def __new__(
+        cls, cause: str, finding: str, remedy: str = "", about: Any = None, names: Sequence[str] = ()
+    ) -> Self:
+        shown = finding if about is None else finding.replace(OUTPUT, _name_outputs(about, names))
+        concern = super().__new__(cls, f"{shown} {remedy}".rstrip())
+        concern.cause, concern.finding, concern.remedy = cause, shown, remedy
+        concern._parts = {
+            "cause": cause,
+            "finding": finding,
+            "remedy": remedy,
+            "about": about,
+            "names": names,
+        }
         return concern
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.cause, self.finding, self.remedy)
+        return type(self), tuple(self._parts.values())
+
+    def changed(self, **parts: Any) -> Self:
+        """Return it with another `remedy`, say, or with `names` for the outputs."""
+        return type(self)(**self._parts | parts)
+
+    def after(self, context: str) -> Self:
+        """Return it with some words in front, such as "At level 2:"."""
+        return self.changed(finding=f"{context} {self._parts['finding']}")
+
+
+def as_concern(warning: str, cause: str = UNSPECIFIED) -> Concern:
+    """Return a concern as it is, and give plain text this cause."""
+    return warning if isinstance(warning, Concern) else Concern(cause, warning)
 
 
 def causes_of(warnings: Iterable[str]) -> tuple[str, ...]:
     """Return the code of each warning."""
-    return tuple(getattr(warning, "cause", UNSPECIFIED) for warning in warnings)
+    return tuple(as_concern(warning).cause for warning in warnings)
+
+
+def verdict_of(warnings: Sequence[str]) -> dict[str, Any]:
+    """Return what a dict of results or a frame's `attrs` says of these warnings, in plain types."""
+    return {"reliable": not warnings, "warnings": list(map(str, warnings)), "causes": [*causes_of(warnings)]}
+
+
+def without_advice_to_run(warnings: Iterable[str], instead: str = "") -> tuple[str, ...]:
+    """Replace each remedy that takes more runs, where none can be made or none would help."""
+    concerns = map(as_concern, warnings)
+    return tuple(each.changed(remedy=instead) if each.cause in _CURED_BY_RUNS else each for each in concerns)
+
+
+def _name_outputs(mask: Any, names: Sequence[str]) -> str:
+    if np.size(mask) == 1:
+        return "the output"
+    first, *others = np.flatnonzero(mask)
+    name = repr(names[first]) if first < len(names) else first
+    return f"output {name} (and {len(others)} more)" if others else f"output {name}"

@@ -1,5 +1,6 @@
 """The problem, the road to its model, and the results that estimators return."""
 
+from uqlearn._support.causes import without_advice_to_run
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._differences import Function, both_sides, central_slope, second_differences
 from uqlearn.core._estimate import (
@@ -9,13 +10,12 @@ from uqlearn.core._estimate import (
     as_json,
     as_shown,
     labelled_text,
-    name_outputs,
     rows_of,
     show,
 )
 from uqlearn.core._estimator import Estimator, check_arguments, last_result, needs_threshold, skipped_failures
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
-from uqlearn.core._given_sample import GivenSample, problem_or_sample, serial_concerns, without_advice_to_run
+from uqlearn.core._given_sample import GivenSample, problem_or_sample, serial_concerns
 from uqlearn.core._intervals import binomial_interval, critical_value, widen
 from uqlearn.core._method import Method, evaluator_of, quietly, warn_unreliable
 from uqlearn.core._noise import FIRST_REPEATS, Noise, nudged

@@ -3,7 +3,6 @@
 import dataclasses
 import html
 import math
-import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._support.causes import causes_of
+from uqlearn._support.causes import Concern, as_concern, causes_of, verdict_of
 from uqlearn.models import output_names
 from uqlearn.tables import with_aliases
 
@@ -54,7 +53,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
 
-    _derived: ClassVar[tuple[str, ...]] = ("relative_error", "reliable")
+    _derived: ClassVar[tuple[str, ...]] = ("relative_error", "reliable", "causes")
     _value_label = "value"
     _row_heading = "output"
     #: What `to_frame` shows beside the value and its interval.
@@ -80,17 +79,13 @@ class Estimate:
 
     def named(self, names: Sequence[str]) -> Self:
         """Return the result with these names for its outputs, in its warnings too."""
-
-        def name(match: re.Match[str]) -> str:
-            return f"output {names[int(match[1])]!r}" if int(match[1]) < len(names) else match[0]
-
-        warnings = tuple(re.sub(r"\boutput ([0-9]+)\b", name, message) for message in self.warnings)
+        warnings = tuple(as_concern(each).changed(names=tuple(names)) for each in self.warnings)
         return dataclasses.replace(
             self, warnings=warnings, diagnostics={**self.diagnostics, "outputs": list(names)}
         )
 
     def to_frame(self) -> Any:
-        """Return the figures as a data frame, with a row for each output."""
+        """Return the figures as a data frame, with a row for each output and the verdict in `attrs`."""
         import pandas as pd
 
         figures = {self._value_label: self.value, "std_error": self.std_error}
@@ -100,11 +95,10 @@ class Estimate:
         frame = pd.DataFrame(
             {name: np.broadcast_to(each, len(index)) for name, each in figures.items()}, index
         )
-        return (
-            with_aliases(frame, dict(zip(output_names(len(index)), index, strict=True)))
-            if "outputs" in self.diagnostics
-            else frame
-        )
+        if "outputs" in self.diagnostics:
+            frame = with_aliases(frame, dict(zip(output_names(len(index)), index, strict=True)))
+        frame.attrs.update(verdict_of(self.warnings))
+        return frame
 
     def _row_labels(self) -> Sequence[Any]:
         return self.output_names
@@ -116,7 +110,7 @@ class Estimate:
 
     def __eq__(self, other: object) -> bool:
         # Comparing the text makes NaN equal to itself.
-        return isinstance(other, Estimate) and repr(self.to_dict()) == repr(other.to_dict())
+        return isinstance(other, Estimate) and len({repr(_figures(r.to_dict())) for r in (self, other)}) == 1
 
     def _rows(self) -> list[tuple[str, str]]:
         low, high = self.interval
@@ -237,15 +231,16 @@ def around(value: Any, half_width: Any) -> tuple[Any, Any]:
     return as_shown(value - half_width), as_shown(value + half_width)
 
 
-def name_outputs(flagged: Any) -> str:
-    """Name the outputs that a mask picks, for a warning."""
-    if np.size(flagged) == 1:
-        return "the output"
-    first, *others = np.flatnonzero(flagged)
-    return f"output {first} (and {len(others)} more)" if others else f"output {first}"
+def _figures(plain: Any) -> Any:
+    """Leave out the causes, so that a result stored before there were any still equals its repeat."""
+    if isinstance(plain, dict):
+        return {key: _figures(item) for key, item in plain.items() if key != "causes"}
+    return list(map(_figures, plain)) if isinstance(plain, list) else plain
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Concern):
+        return str(value)
     if isinstance(value, Estimate):
         return value.to_dict()
     if isinstance(value, Mapping):

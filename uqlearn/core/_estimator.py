@@ -9,12 +9,13 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
+from uqlearn._support.causes import Concern, without_advice_to_run
 from uqlearn._support.checks import check_count
 from uqlearn._support.typing import FloatArray
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
-from uqlearn.core._given_sample import GivenSample, serial_concerns, without_advice_to_run
+from uqlearn.core._given_sample import GivenSample, serial_concerns
 from uqlearn.core._intervals import critical_value, widen
 from uqlearn.core._method import Method, warn_unreliable
 from uqlearn.core._problem import Problem, check_problem
@@ -195,7 +196,9 @@ class Estimator(Method):
         if not self._could_change(result, evaluator.n_crashed / evaluator.n_calls):
             return []
         remedy = "Mend the model or narrow the inputs."
-        return [f"{_left_out(evaluator)}, which is enough to change this result. {remedy}"]
+        return [
+            Concern("skipped_runs", f"{_left_out(evaluator)}, which is enough to change this result.", remedy)
+        ]
 
     def _could_change(self, result: Estimate, share: float) -> bool:
         """Whether so large a share of the runs, if as extreme as any seen, would matter to the result."""
@@ -256,7 +259,11 @@ def skipped_failures(evaluator: Evaluator) -> list[str]:
     if not evaluator.n_crashed or evaluator.problem.on_error != "skip":
         return []
     remedy = "Say what a crash counts as, with on_error='failure' or 'safe'."
-    return [f"{_left_out(evaluator)}. They may be failures, so this is a lower bound. {remedy}"]
+    return [
+        Concern(
+            "skipped_runs", f"{_left_out(evaluator)}. They may be failures, so this is a lower bound.", remedy
+        )
+    ]
 
 
 def _noted(result: Estimate, **figures: Any) -> Estimate:

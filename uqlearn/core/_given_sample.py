@@ -2,13 +2,13 @@
 
 import math
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import as_real
 from uqlearn._support.typing import FloatArray
 from uqlearn.core._problem import Problem
@@ -18,7 +18,6 @@ from uqlearn.models import Runs
 # Consecutive values count as dependent from this rank correlation, which narrows an interval by a tenth, if
 # it is also so many standard errors.
 _SERIAL, _SIGNIFICANCE = 0.1, 3.5
-_ADVICE_TO_RUN = re.compile(r" (?:Raise the budget|Use method='importance'|Lower n_peaks, or use).*")
 
 
 class GivenSample(Problem):
@@ -81,10 +80,10 @@ def serial_concerns(values: FloatArray, what: str = "values") -> list[str]:
     if correlation < max(_SERIAL, _SIGNIFICANCE / math.sqrt(len(values))):
         return []
     return [
-        f"Consecutive {what} are alike (rank correlation {correlation:.2f}), so they are not independent, "
-        "and the interval is too narrow. Keep one value, or the mean or the maximum, of each longer block."
+        Concern(
+            "dependent_runs",
+            f"Consecutive {what} are alike (rank correlation {correlation:.2f}), so they are not "
+            "independent, and the interval is too narrow.",
+            "Keep one value, or the mean or the maximum, of each longer block.",
+        )
     ]
-
-
-def without_advice_to_run(warnings: Iterable[str], instead: str = "") -> tuple[str, ...]:
-    return tuple(_ADVICE_TO_RUN.sub(f" {instead}".rstrip(), text) for text in warnings)

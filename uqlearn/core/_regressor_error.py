@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn import config_context
 
+from uqlearn._support.causes import Concern, as_concern
 from uqlearn._support.numerics import centre_and_scale, root_mean_square
 from uqlearn._support.typing import FloatArray
 from uqlearn.core._approximation import Approximation
@@ -24,7 +25,9 @@ _MOST_MISPLACED = 0.2
 # An error below this share of the output's spread is round-off: the regressor has found the formula.
 _EXACT = 1e-6
 _REMEDY = "Give its runs to SurrogatePipeline, as fit(problem, runs=(X, y)), which measures that error."
-UNKNOWN_ERROR = f"The model is a fitted regressor, whose error is unknown and in no interval. {_REMEDY}"
+UNKNOWN_ERROR = Concern(
+    "regressor_error", "The model is a fitted regressor, whose error is unknown and in no interval.", _REMEDY
+)
 
 
 def is_regressor(problem: Any) -> bool:
@@ -45,7 +48,11 @@ def regressor_error(problem: Problem) -> Approximation | None:
     spread = np.minimum(centre_and_scale(mean)[1], np.where(trained > 0, trained / 2, np.inf))
     q2 = 1 - np.minimum(rmse / spread, 1) ** 2
     missed = f"{1 - q2.min():.0%} of the variance"
-    poor = f"The model is a fitted regressor, which expects to miss {missed}. Train it on more runs."
+    poor = Concern(
+        "regressor_error",
+        f"The model is a fitted regressor, which expects to miss {missed}.",
+        "Train it on more runs.",
+    )
     concerns = (poor,) * bool(q2.min() < MIN_Q2) + _untrained_values(problem, 0.0)
     return Approximation(0, None, rmse, q2, concerns, n_given=getattr(problem.model.func, "n_runs_", 0))
 
@@ -68,12 +75,20 @@ def near_threshold(
     trained = getattr(problem.model.func, "output_range_", None)
     if trained is not None and error.q2.min() < 1 - _EXACT**2 and event.margins(trained).max() < 0:
         concerns.append(
-            "The model is a fitted regressor, and none of its runs reached the threshold, so its error "
-            f"there is a guess. {_REMEDY}"
+            Concern(
+                "beyond_runs",
+                "The model is a fitted regressor, and none of its runs reached the threshold, so its error "
+                "there is a guess.",
+                _REMEDY,
+            )
         )
     elif low < 1 - _MOST_MISPLACED:
         concerns.append(
-            f"The model is a fitted regressor, which is unsure of {1 - low:.0%} of its failures. {_REMEDY}"
+            Concern(
+                "regressor_error",
+                f"The model is a fitted regressor, which is unsure of {1 - low:.0%} of its failures.",
+                _REMEDY,
+            )
         )
     factors = low, 1 / low if low else np.inf
     return replace(
@@ -87,7 +102,10 @@ def _untrained_values(problem: Problem, least_chance: float) -> tuple[str, ...]:
         return ()
     columns = list(getattr(regressor, "feature_names_in_", names))
     visits = Visits(problem.inputs).add(regressor.values_seen_[:, [columns.index(name) for name in names]])
-    return tuple(f"The model is a fitted regressor. {concern}" for concern in visits.concerns(least_chance))
+    return tuple(
+        as_concern(concern).after("The model is a fitted regressor.")
+        for concern in visits.concerns(least_chance)
+    )
 
 
 def _with_std(problem: Problem, X: FloatArray) -> tuple[FloatArray, FloatArray]:

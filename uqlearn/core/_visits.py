@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.labels import label_of
 from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
@@ -29,7 +30,7 @@ class Visits:
 
     def concerns(self, least_chance: float = 0.0) -> list[str]:
         """Name the inputs that no run has given some of their values, if those are this likely together."""
-        messages = []
+        messages: list[str] = []
         for column, seen in self._seen.items():
             variable = self._inputs.variables[column]
             if not len(seen) or variable.steps is None:
@@ -43,8 +44,12 @@ class Visits:
                 likeliest = self._show(column, variable.steps.values[masses.argmax()])
                 what = f"was never {likeliest}, and takes values that no run had"
             messages.append(
-                f"Input {variable.name!r} {what} with probability {masses.sum():.2g}, so its effect is "
-                "unknown. Study each of its values as a constant, or raise the budget."
+                Concern(
+                    "unvaried_input",
+                    f"Input {variable.name!r} {what} with probability {masses.sum():.2g}, so its effect is "
+                    "unknown.",
+                    "Study each of its values as a constant, or raise the budget.",
+                )
             )
         return messages
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern, causes_of
 from uqlearn._support.checks import as_real, check_count
 from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ReliabilityWarning
@@ -32,7 +33,8 @@ class Chains:
         The same draws, pooled.
     acceptance_rate : float
     effective_sample_size, r_hat : ndarray of shape (d,)
-    warnings : tuple of str
+    warnings, causes : tuple of str
+        Each reason to distrust the draws, and a short, stable code for each.
     reliable : bool
         True when there is no warning.
 
@@ -58,6 +60,10 @@ class Chains:
     def reliable(self) -> bool:
         return not self.warnings
 
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return causes_of(self.warnings)
+
     def __repr__(self) -> str:
         rows = [
             ("draws", "{} chains of {:,}, dimension {}".format(*self.draws.shape)),
@@ -74,19 +80,26 @@ def judge(draws: FloatArray, acceptance_rate: float) -> Chains:
     """Diagnose the draws, and warn at the line that called the sampler."""
     sizes, ratios = effective_sample_size(draws), r_hat(draws)
     if np.isnan(sizes).any():
-        concern = f"Coordinate {np.isnan(sizes).argmax()} never moved. Check the density and the start."
+        concern = Concern(
+            "not_converged",
+            f"Coordinate {np.isnan(sizes).argmax()} never moved.",
+            "Check the density and the start.",
+        )
     elif ratios.max() > _MAX_R_HAT:
-        concern = (
-            f"The chains disagree on coordinate {ratios.argmax()} (R-hat {ratios.max():.2f}). Raise n and "
-            "warmup; if the density has several modes, use AdaptiveImportanceSampling."
+        concern = Concern(
+            "not_converged",
+            f"The chains disagree on coordinate {ratios.argmax()} (R-hat {ratios.max():.2f}).",
+            "Raise n and warmup; if the density has several modes, use AdaptiveImportanceSampling.",
         )
     elif sizes.min() < _MIN_EFFECTIVE_SIZE:
-        concern = (
-            f"The draws of coordinate {sizes.argmin()} are worth {sizes.min():.0f} independent ones. Raise n."
+        concern = Concern(
+            "too_few_runs",
+            f"The draws of coordinate {sizes.argmin()} are worth {sizes.min():.0f} independent ones.",
+            "Raise n.",
         )
     else:
         return Chains(draws, acceptance_rate, sizes, ratios, ())
-    warnings.warn(concern, ReliabilityWarning, stacklevel=3)
+    warnings.warn(str(concern), ReliabilityWarning, stacklevel=3)
     return Chains(draws, acceptance_rate, sizes, ratios, (concern,))
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import FloatArray
-from uqlearn.core import Approximation, Estimate, Estimator, Evaluator, as_shown, name_outputs
+from uqlearn.core import Approximation, Estimate, Estimator, Evaluator, as_shown
 from uqlearn.models import Runs
 from uqlearn.propagation._results import MomentsEstimate
 
@@ -57,8 +58,12 @@ def untrained(approximation: Approximation, probability: float) -> list[str]:
     if n_runs * probability >= _MIN_TRAINING_RUNS:
         return []
     return [
-        f"The surrogate's {n_runs} runs say little of the region that decides this result, "
-        f"whose probability is about {probability:.2g}. Confirm it on the true model."
+        Concern(
+            "beyond_runs",
+            f"The surrogate's {n_runs} runs say little of the region that decides this result, whose "
+            f"probability is about {probability:.2g}.",
+            "Confirm it on the true model.",
+        )
     ]
 
 
@@ -67,8 +72,12 @@ def _out_of_range(variance: Any, scaled: Any) -> list[str]:
     if not np.any(lost):
         return []
     return [
-        f"The variance of {name_outputs(lost)} is beyond the range of floating point, though its mean is "
-        "not. Have the model return it in other units, or return its logarithm."
+        Concern(
+            "overflow",
+            f"The variance of {OUTPUT} is beyond the range of floating point, though its mean is not.",
+            "Have the model return it in other units, or return its logarithm.",
+            about=lost,
+        )
     ]
 
 

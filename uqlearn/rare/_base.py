@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from uqlearn._support.causes import Concern
 from uqlearn.core import Estimate, Estimator, ProbabilityEstimate
 from uqlearn.rare._value_trials import TRIAL_CALLS, is_left_out
 from uqlearn.sampling import Reservoir, rare_values
@@ -52,8 +53,12 @@ class FailureSampler(Estimator):
             arguments = evaluator, self._failures, result.value, tolerance, self._rng
             if evaluator.remaining >= TRIAL_CALLS and is_left_out(value, *arguments):
                 self._value_concerns += (
-                    f"Failure is far likelier when {value.name!r} is {value.label}, which is so rare that "
-                    "the search passed it by, and the estimate is too low. Use the default CrossEntropy.",
+                    Concern(
+                        "missed_failures",
+                        f"Failure is far likelier when {value.name!r} is {value.label}, which is so rare "
+                        "that the search passed it by, and the estimate is too low.",
+                        "Use the default CrossEntropy.",
+                    ),
                 )
 
     def _probability(self, *, warnings: Iterable[str] = (), **fields: Any) -> Estimate:

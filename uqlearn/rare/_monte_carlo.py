@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -99,8 +100,12 @@ class MonteCarlo(FailureSampler):
         warnings = []
         if n_failures < _FEW_FAILURES:
             warnings.append(
-                f"{n_failures or 'No'} of {n:,} points failed, so trust only the upper bound, "
-                f"{interval[1]:.2g}. Raise the budget, or use CrossEntropy, which seeks failures out."
+                Concern(
+                    "few_failures",
+                    f"{n_failures or 'No'} of {n:,} points failed, so trust only the upper bound, "
+                    f"{interval[1]:.2g}.",
+                    "Raise the budget, or use CrossEntropy, which seeks failures out.",
+                )
             )
         return self._probability(
             value=n_failures / n,

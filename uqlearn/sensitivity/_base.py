@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from uqlearn._support.causes import Concern, causes_of, verdict_of
 from uqlearn._support.numerics import standardise, working_units
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -62,16 +63,23 @@ class Analyser(Method):
         self._analyse(self._start(problem, y, inputs))
         return self
 
+    @property
+    def causes_(self) -> tuple[str, ...]:
+        """A short, stable code for each of `warnings_`."""
+        return causes_of(self.warnings_)
+
     def to_frame(self) -> Any:
         """Return every index with the ends of its interval: a row per input, or per output and input."""
         if self._report is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted: call fit before to_frame.")
-        return self._report.sections[0].to_frame(self._report.outputs)
+        frame = self._report.sections[0].to_frame(self._report.outputs)
+        frame.attrs.update(verdict_of(self.warnings_))
+        return frame
 
     def to_dict(self) -> dict[str, Any]:
         """Return the indices as rows, with the cost and the verdict, ready for `json.dumps`."""
         rows = self.to_frame().reset_index().to_dict("records")
-        verdict = {"reliable": self.reliable_, "warnings": list(self.warnings_)}
+        verdict = verdict_of(self.warnings_)
         return {"method": type(self).__name__, "indices": rows, "n_calls": int(self.n_calls_), **verdict}
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -183,8 +191,12 @@ class Analyser(Method):
         self.crashed_share_ = evaluator.n_crashed / max(evaluator.n_calls, 1)
         if evaluator.n_crashed and not self._judges and self._crashes_matter():
             self._concerns.append(
-                f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so the "
-                "indices describe the model only where it finishes. Mend the model or narrow the inputs."
+                Concern(
+                    "skipped_runs",
+                    f"{evaluator.n_crashed:,} of {evaluator.n_calls:,} runs crashed and were left out, so "
+                    "the indices describe the model only where it finishes.",
+                    "Mend the model or narrow the inputs.",
+                )
             )
 
     def _crashes_matter(self) -> bool:
@@ -199,8 +211,12 @@ class Analyser(Method):
         values = next(iter(self._columns.values())).value
         if np.isnan(values).all() and not self._concerns:
             self._concerns.append(
-                "The output is constant over every run, so the indices are undefined. Check that the model "
-                "uses its inputs; if it changes only rarely, give a threshold and use target='event'."
+                Concern(
+                    "constant_output",
+                    "The output is constant over every run, so the indices are undefined.",
+                    "Check that the model uses its inputs; if it changes only rarely, give a threshold and "
+                    "use target='event'.",
+                )
             )
         self.warnings_ = tuple(dict.fromkeys(self._concerns))
         self.reliable_ = not self.warnings_

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Visits
 from uqlearn.inputs import Inputs, Variable
@@ -26,14 +27,22 @@ def uncovered(X: FloatArray, inputs: Inputs) -> list[str]:
     pairs = list(zip(inputs.variables, X.T, strict=True))
     if astray := [variable.name for variable, x in pairs if _is_astray(variable, x)]:
         return [
-            f"The runs of {astray} lie far from their distribution in inputs. Check the order and units of X."
+            Concern(
+                "unrepresentative_runs",
+                f"The runs of {astray} lie far from their distribution in inputs.",
+                "Check the order and units of X.",
+            )
         ]
     concerns = Visits(inputs).add(X).concerns()
     gaps = {variable.name: _gap(variable, x, inputs.dim) for variable, x in pairs}
     if names := [name for name, gap in gaps.items() if gap]:
         concerns.append(
-            f"The runs of {names} keep to a few values or to a part of the range, as in a grid or a sweep, "
-            "so they cannot show what the model does elsewhere. Add runs from inputs.sample."
+            Concern(
+                "unrepresentative_runs",
+                f"The runs of {names} keep to a few values or to a part of the range, as in a grid or a "
+                "sweep, so they cannot show what the model does elsewhere.",
+                "Add runs from inputs.sample.",
+            )
         )
     return concerns or _entangled(X, inputs, _EMPTY_CORNERS)
 
@@ -43,8 +52,12 @@ def unlike(X: FloatArray, inputs: Inputs) -> list[str]:
     pairs = zip(inputs.random_variables, X.T[inputs.random_columns], strict=True)
     if names := [variable.name for variable, x in pairs if _strays(variable, x, FALSE_ALARM / inputs.dim)]:
         return [
-            f"The runs of {names} do not follow their distribution in inputs, so these indices describe the "
-            "runs and not the inputs. Use SobolIndices or ShapleyEffects with a surrogate."
+            Concern(
+                "unrepresentative_runs",
+                f"The runs of {names} do not follow their distribution in inputs, so these indices describe "
+                "the runs and not the inputs.",
+                "Use SobolIndices or ShapleyEffects with a surrogate.",
+            )
         ]
     return _entangled(X, inputs, _NEGLIGIBLE_DISTANCE)
 
@@ -107,6 +120,9 @@ def _entangled(X: FloatArray, inputs: Inputs, least: float) -> list[str]:
     if not (names := [variables[place].name for place in np.flatnonzero(links.any(axis=0))]):
         return []
     return [
-        f"The runs of {names} depend on one another in a way that inputs does not say. Leave inputs out and "
-        "use ShapleyEffects, or add runs from inputs.sample."
+        Concern(
+            "unrepresentative_runs",
+            f"The runs of {names} depend on one another in a way that inputs does not say.",
+            "Leave inputs out and use ShapleyEffects, or add runs from inputs.sample.",
+        )
     ]

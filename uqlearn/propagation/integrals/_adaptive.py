@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import as_generator, check_count
 from uqlearn._support.numerics import log_sum_exp
 from uqlearn._support.parameters import parameters
@@ -326,13 +327,20 @@ class AdaptiveImportanceSampling(OutputEstimator):
             diagnostics.update(log_value=log_value, log_interval=(log_value - reach, log_value + reach))
             if _LARGEST_LOG < abs(log_value) < math.inf:
                 warnings.append(
-                    f"The constant is exp({log_value:.6g}), beyond floating point: read "
-                    "diagnostics['log_value'], or subtract that from log_density."
+                    Concern(
+                        "overflow",
+                        f"The constant is exp({log_value:.6g}), beyond floating point: read "
+                        "diagnostics['log_value'], or subtract that from log_density.",
+                    )
                 )
         elif self.weights_ @ (np.abs(self._kept.U).max(axis=1) > _REMOTE_SCORE) > _REMOTE_SHARE:
             warnings.append(
-                f"The mean comes from inputs over {_REMOTE_SCORE} standard deviations out, so it is probably "
-                "infinite. Truncate the inputs, or ask for a Quantile."
+                Concern(
+                    "heavy_tail",
+                    f"The mean comes from inputs over {_REMOTE_SCORE} standard deviations out, so it is "
+                    "probably infinite.",
+                    "Truncate the inputs, or ask for a Quantile.",
+                )
             )
         return self._report(
             value=value, std_error=std_error, interval=interval, warnings=warnings, diagnostics=diagnostics

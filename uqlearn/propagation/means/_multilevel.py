@@ -210,7 +210,7 @@ class MultilevelMonteCarlo(OutputEstimator):
         # The difference of two good models always looks heavy-tailed, and the interval allows for that.
         judged[1:] &= std_error > ROUGH * np.abs(value)
         return [
-            f"At level {term.level}: {concern}"
+            concern.after(f"At level {term.level}:")
             for term, among in zip(self._corrections, judged, strict=True)
             for concern in term.tally.concerns("Raise the budget.", among)
         ]

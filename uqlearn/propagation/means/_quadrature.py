@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import Estimate, as_shown, name_outputs
+from uqlearn.core import Estimate, as_shown
 from uqlearn.inputs import Inputs, Variable
 from uqlearn.propagation._base import MomentsEstimator, require_budget
 from uqlearn.propagation.means._spot_check import LEAST_SPOTS, SpotCheck
@@ -190,24 +191,42 @@ class Quadrature(MomentsEstimator):
         warnings = []
         if not self._deviations.any():
             warnings.append(
-                "Every node gave the same output, so the rule may miss where it varies. Use Moments."
+                Concern(
+                    "constant_output",
+                    "Every node gave the same output, so the rule may miss where it varies.",
+                    "Use Moments.",
+                )
             )
         elif negative.any():
             warnings.append(
-                f"The sparse rule gives {name_outputs(negative)} a negative variance, shown as 0. Use "
-                "sparse=False or Moments."
+                Concern(
+                    "poor_fit",
+                    f"The sparse rule gives {OUTPUT} a negative variance, shown as 0.",
+                    "Use sparse=False or Moments.",
+                    about=negative,
+                )
             )
         elif rough.any():
             warnings.append(
-                f"At order {self.order_}, the moments of {name_outputs(rough)} still change by about "
-                f"{errors.max(axis=0)[rough][0]:.2g}, against a standard deviation of {std[rough][0]:.2g}. "
-                "Raise the order or the budget; if the model is not smooth, use Moments."
+                Concern(
+                    "not_converged",
+                    f"At order {self.order_}, the moments of {OUTPUT} still change by about "
+                    f"{errors.max(axis=0)[rough][0]:.2g}, against a standard deviation of "
+                    f"{std[rough][0]:.2g}.",
+                    "Raise the order or the budget; if the model is not smooth, use Moments.",
+                    about=rough,
+                )
             )
         elif self._spots and (unseen := self._unseen()).any():
             warnings.append(
-                f"Runs off the nodes differ from the rule's polynomial of {name_outputs(unseen)} by about "
-                f"{self._misfit[unseen][0] / (std[unseen][0] or 1):.0%} of its standard deviation: the nodes "
-                "miss a hinge, a jump or a wave. Use Moments."
+                Concern(
+                    "poor_fit",
+                    f"Runs off the nodes differ from the rule's polynomial of {OUTPUT} by about "
+                    f"{self._misfit[unseen][0] / (std[unseen][0] or 1):.0%} of its standard deviation: the "
+                    "nodes miss a hinge, a jump or a wave.",
+                    "Use Moments.",
+                    about=unseen,
+                )
             )
         return self._without_interval(
             mean,

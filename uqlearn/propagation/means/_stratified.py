@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import as_real, check_choice, check_count
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, IntArray
@@ -127,8 +128,11 @@ class StratifiedSampling(OutputEstimator):
         warnings = [text for each in leading for text in each.concerns(_REMEDY)]
         if not std_error.any():
             warnings.append(
-                "The output never varied within a stratum, so a rare value may have been missed. Raise the "
-                "budget."
+                Concern(
+                    "constant_output",
+                    "The output never varied within a stratum, so a rare value may have been missed.",
+                    "Raise the budget.",
+                )
             )
         return self._report(
             value=as_shown(value), std_error=as_shown(std_error), interval=interval, warnings=warnings[:1]

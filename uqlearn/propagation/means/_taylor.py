@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn._support.checks import check_choice, check_count, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -12,7 +13,6 @@ from uqlearn.core import (
     Estimate,
     as_shown,
     longer_step,
-    name_outputs,
     resolution,
     second_differences,
     unround,
@@ -192,22 +192,36 @@ class TaylorMoments(MomentsEstimator):
         count = min(int(self.n_checks), self._evaluator.remaining)
         if count < _MIN_CHECKS:
             return np.full(len(mean), np.nan), [
-                f"The Taylor polynomial is unchecked, so its error is unknown. Leave {_MIN_CHECKS} or more "
-                "calls for that, in both budget and n_checks."
+                Concern(
+                    "too_few_runs",
+                    "The Taylor polynomial is unchecked, so its error is unknown.",
+                    f"Leave {_MIN_CHECKS} or more calls for that, in both budget and n_checks.",
+                )
             ]
         # A fixed design keeps the method deterministic.
         X = self.problem_.inputs.sample(count, design="lhs", random_state=0)
         residuals = self._outputs_at(X) - self._polynomial(self._standardised(X))
         misfit = np.sqrt(np.mean(residuals**2, axis=0))
         if not std.any() and not misfit.any():
-            return misfit, ["Every run gave the same output, so they may miss where it varies. Use Moments."]
+            return misfit, [
+                Concern(
+                    "constant_output",
+                    "Every run gave the same output, so they may miss where it varies.",
+                    "Use Moments.",
+                )
+            ]
         poor = misfit > _MAX_MISFIT * std + 1e-9 * np.abs(mean)
         if not poor.any():
             return misfit, []
         return misfit, [
-            f"The Taylor polynomial misses {name_outputs(poor)} by {misfit[poor][0]:.2g}, against a standard "
-            f"deviation of {std[poor][0]:.2g}. Use {'order=2, ' * (self.order == 1)}Quadrature or Moments; "
-            "if the model is noisy, raise gradient_step."
+            Concern(
+                "poor_fit",
+                f"The Taylor polynomial misses {OUTPUT} by {misfit[poor][0]:.2g}, against a standard "
+                f"deviation of {std[poor][0]:.2g}.",
+                f"Use {'order=2, ' * (self.order == 1)}Quadrature or Moments; if the model is noisy, raise "
+                "gradient_step.",
+                about=poor,
+            )
         ]
 
 

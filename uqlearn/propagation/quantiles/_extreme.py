@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
@@ -105,8 +106,12 @@ class ExtremeSampler:
         diagnostics, concerns = beyond.judge(_REMEDY)
         if not excess.value and beyond.value > _STEP_MASS * self._tail:
             concerns = [
-                "No run gave an output beyond this one, which is common. Unless it is the model's limit, a "
-                f"rarer and more extreme value may have been missed. {_REMEDY}"
+                Concern(
+                    "plateau",
+                    "No run gave an output beyond this one, which is common. Unless it is the model's "
+                    "limit, a rarer and more extreme value may have been missed.",
+                    _REMEDY,
+                )
             ]
         if concerns:
             high = high if high < values.max() else math.inf

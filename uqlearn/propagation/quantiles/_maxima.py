@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import integrate, optimize, special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.propagation.quantiles._order_statistics import Tail, empirical_tail
@@ -30,7 +31,9 @@ def maxima_tail(maxima: FloatArray, rate: float, confidence: float) -> Tail:
     n, ascending = len(maxima), np.sort(maxima)
     empirical = empirical_tail(ascending, -math.expm1(-rate), confidence)
     if len(np.unique(maxima)) < max(MIN_BLOCKS, n / 4):
-        concern = f"The {n} maxima have too many ties for a fit, so this is their sample quantile."
+        concern = Concern(
+            "tail_fit", f"The {n} maxima have too many ties for a fit, so this is their sample quantile."
+        )
         return replace(empirical, concerns=(concern,), diagnostics=dict.fromkeys(_REPORTED, math.nan))
     centre, unit = float(np.median(maxima)), float(maxima.std())
     x = (maxima - centre) / unit
@@ -53,11 +56,20 @@ def maxima_tail(maxima: FloatArray, rate: float, confidence: float) -> Tail:
     concerns = []
     if n * rate * MAX_REACH < 1:
         concerns.append(
-            f"The level is {1 / (n * rate):,.0f} times rarer than one in the {n} blocks, too far to "
-            "extrapolate."
+            Concern(
+                "beyond_runs",
+                f"The level is {1 / (n * rate):,.0f} times rarer than one in the {n} blocks, too far to "
+                "extrapolate.",
+            )
         )
     elif high < empirical.quantile[1] or low > empirical.quantile[2]:
-        concerns.append("The fitted tail contradicts the sample. Take longer blocks, or use method='peaks'.")
+        concerns.append(
+            Concern(
+                "tail_fit",
+                "The fitted tail contradicts the sample.",
+                "Take longer blocks, or use method='peaks'.",
+            )
+        )
     figures = n, centre + unit * best.x[0], unit * math.exp(best.x[1]), float(best.x[2])
     shortfall = centre + unit * beyond[0], math.nan, math.nan
     return Tail((value, low, high), shortfall, tuple(concerns), dict(zip(_REPORTED, figures, strict=True)))

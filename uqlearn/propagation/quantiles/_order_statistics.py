@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_count, check_fraction
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
@@ -72,9 +73,12 @@ def empirical_tail(ascending: FloatArray, tail: float, confidence: float) -> Tai
     concerns = []
     if math.isinf(high - low):
         concerns.append(
-            f"{n:,} runs cannot bound this quantile on both sides; that takes "
-            f"{wilks_sample_size(tail, 1 - risk):,}. Raise the budget, or use method='importance' or 'peaks' "
-            "on one output at a time."
+            Concern(
+                "too_few_runs",
+                f"{n:,} runs cannot bound this quantile on both sides; that takes "
+                f"{wilks_sample_size(tail, 1 - risk):,}.",
+                "Raise the budget, or use method='importance' or 'peaks' on one output at a time.",
+            )
         )
     shortfall = _shortfall(ascending, tail, confidence)
     return Tail((value, min(low, value), max(high, value)), shortfall, tuple(concerns))

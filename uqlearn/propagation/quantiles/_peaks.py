@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.propagation.quantiles._order_statistics import Tail, empirical_tail
@@ -31,9 +32,11 @@ def peaks_tail(ascending: FloatArray, tail: float, confidence: float, n_peaks: i
     excesses = ascending[ascending > threshold] - threshold
     empirical = empirical_tail(ascending, tail, confidence)
     if len(np.unique(excesses)) < max(MIN_PEAKS, count / 2) or len(excesses) <= n * tail:
-        concern = (
+        concern = Concern(
+            "tail_fit",
             f"The {count} largest outputs have too many ties, or start beyond the level, so no tail was "
-            "fitted and this is the sample quantile. Use method='importance' or 'empirical'."
+            "fitted and this is the sample quantile.",
+            "Use method='empirical' or, on a model, 'importance'.",
         )
         return replace(empirical, concerns=(concern,), diagnostics=dict.fromkeys(_REPORTED, math.nan))
     shape, scale, rate, deviance = plausible_tails(excesses, n, critical_value(confidence))
@@ -45,11 +48,21 @@ def peaks_tail(ascending: FloatArray, tail: float, confidence: float, n_peaks: i
     concerns = []
     if n * tail * MAX_REACH < 1:
         concerns.append(
-            f"The level is {1 / (n * tail):,.0f} times rarer than one in the {n:,} runs, too far to "
-            "extrapolate. Use method='importance'."
+            Concern(
+                "beyond_runs",
+                f"The level is {1 / (n * tail):,.0f} times rarer than one in the {n:,} runs, too far to "
+                "extrapolate.",
+                "Use method='importance'.",
+            )
         )
     elif high < empirical.quantile[1] or low > empirical.quantile[2]:
-        concerns.append("The fitted tail contradicts the sample. Lower n_peaks, or use method='importance'.")
+        concerns.append(
+            Concern(
+                "tail_fit",
+                "The fitted tail contradicts the sample.",
+                "Lower n_peaks or, on a model, use method='importance'.",
+            )
+        )
     figures = (threshold, len(excesses), float(shape[best]), float(scale[best]))
     return Tail(
         (value, low, high),

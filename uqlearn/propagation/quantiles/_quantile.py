@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from uqlearn._support.causes import as_concern
 from uqlearn._support.checks import check_choice, check_count, check_fraction, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -139,7 +140,11 @@ class Quantile(OutputEstimator):
         assert isinstance(result, QuantileEstimate)
         concerns = result.warnings
         if concerns and self.method_ == "empirical":
-            concerns = (f"{' '.join(concerns)} If the values are maxima, as of years, use method='maxima'.",)
+            first, hint = (
+                as_concern(concerns[0]),
+                "If the values are maxima, as of years, use method='maxima'.",
+            )
+            concerns = (first.changed(remedy=f"{first.remedy} {hint}"), *concerns[1:])
         warn_unreliable(concerns)
         unit = "values" if values == 1 else f"blocks of {values} values"
         return replace(

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Evaluator
 from uqlearn.inputs import MAX_SCORE, QuasiRandom
@@ -71,21 +72,39 @@ class DesignSearch:
     def concerns(self) -> list[str]:
         """Return the reasons to think that a design point is missing."""
         if self.out_of_calls:
-            return ["The budget ran out before the search for design points had converged. Raise the budget."]
+            return [
+                Concern(
+                    "too_few_runs",
+                    "The budget ran out before the search for design points had converged.",
+                    "Raise the budget.",
+                )
+            ]
         if not self.points:
             return [
-                "The search for a design point did not converge: the threshold may be out of reach, or the "
-                "output flat or stepped. Use SubsetSimulation, which needs no gradient."
+                Concern(
+                    "not_converged",
+                    "The search for a design point did not converge: the threshold may be out of reach, or "
+                    "the output flat or stepped.",
+                    "Use SubsetSimulation, which needs no gradient.",
+                )
             ]
         if self.strays:
             return [
-                "A run was on the other side of the threshold where no design point accounts for it, so a "
-                "failure mode is missing. Use CrossEntropy or SubsetSimulation."
+                Concern(
+                    "missed_failures",
+                    "A run was on the other side of the threshold where no design point accounts for it, "
+                    "so a failure mode is missing.",
+                    "Use CrossEntropy or SubsetSimulation.",
+                )
             ]
         if self.out_of_starts:
             return [
-                f"The last start still found a new design point, {len(self.points)} in all, so there may be "
-                "more. Give FORM a larger n_starts, or use CrossEntropy."
+                Concern(
+                    "missed_failures",
+                    f"The last start still found a new design point, {len(self.points)} in all, so there "
+                    "may be more.",
+                    "Give FORM a larger n_starts, or use CrossEntropy.",
+                )
             ]
         return []
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_count, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, RandomStateLike
@@ -110,7 +111,11 @@ class FORM(Estimator):
                 factors[index] = factor * check_behind(search.margins, found)
         except OutOfCalls:
             self._concerns = self._concerns or [
-                "The budget ran out before the boundary's shape had been measured. Raise the budget."
+                Concern(
+                    "too_few_runs",
+                    "The budget ran out before the boundary's shape had been measured.",
+                    "Raise the budget.",
+                )
             ]
         totals = np.cumsum(self._probabilities).tolist()
         for index, share, factor, total in zip(
@@ -165,20 +170,29 @@ class FORM(Estimator):
         concerns = list(self._concerns)
         if discrete := [variable.name for variable in self.problem_.inputs.variables if variable.discrete]:
             concerns.append(
-                f"The inputs {discrete} are discrete, so a gradient cannot see their effect. Study each of "
-                "their values as a constant, or use CrossEntropy."
+                Concern(
+                    "discrete_input",
+                    f"The inputs {discrete} are discrete, so a gradient cannot see their effect.",
+                    "Study each of their values as a constant, or use CrossEntropy.",
+                )
             )
         if self._search.found_rough:
             concerns.append(
-                f"The output is rounded, noisy or kinked, so gradients were taken over {WIDE_STEP} standard "
-                "deviations and the design point is approximate. Set gradient_step to accept that, or "
-                "confirm with LineSampling."
+                Concern(
+                    "rough_output",
+                    f"The output is rounded, noisy or kinked, so gradients were taken over {WIDE_STEP} "
+                    "standard deviations and the design point is approximate.",
+                    "Set gradient_step to accept that, or confirm with LineSampling.",
+                )
             )
         if max(factor, 1 + error) > TOLERATED_FACTOR or factor < 1 / TOLERATED_FACTOR:
             concerns.append(
-                f"The boundary does not have the shape that {type(self).__name__} assumes: runs beside and "
-                f"behind the design points show an error of over {TOLERATED_FACTOR - 1:.0%}. "
-                f"{self._curvature_remedy}"
+                Concern(
+                    "curved_boundary",
+                    f"The boundary does not have the shape that {type(self).__name__} assumes: runs beside "
+                    f"and behind the design points show an error of over {TOLERATED_FACTOR - 1:.0%}.",
+                    self._curvature_remedy,
+                )
             )
         return self._report(
             ProbabilityEstimate,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -93,8 +94,12 @@ class SORM(FORM):
             self.probabilities_[name] = self._oriented(float(search.shares @ factors[name]))
         if np.isnan(factors[self.formula]).any():
             self._concerns.append(
-                f"The boundary bends towards the origin too strongly, or cannot be measured, for the "
-                f"{self.formula!r} formula, so the first-order value stands in. {self._curvature_remedy}"
+                Concern(
+                    "curved_boundary",
+                    "The boundary bends towards the origin too strongly, or cannot be measured, for the "
+                    f"{self.formula!r} formula, so the first-order value stands in.",
+                    self._curvature_remedy,
+                )
             )
         self._factors = np.nan_to_num(factors[self.formula], nan=1.0)
         self._probabilities = search.shares * self._factors

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.parameters import parameters
 from uqlearn._support.threads import single_threaded
@@ -165,7 +166,11 @@ class CrossEntropy(WeightedSampler):
             options = {"confidence": self.confidence, "target_relative_error": self.target_relative_error}
             self._moves = MarkovMoves.after(level.drawn, self._evaluator, self._rng, **options)
             self._proposal_concerns = (
-                "CrossEntropy gave this proposal up, as it misses failures. Use its own estimate.",
+                Concern(
+                    "missed_failures",
+                    "CrossEntropy gave this proposal up, as it misses failures.",
+                    "Use its own estimate.",
+                ),
             )
         if strategy.counts_last_level:
             self._count(level.drawn, np.array([len(level.drawn.U)]), np.zeros(1))
@@ -206,8 +211,12 @@ class CrossEntropy(WeightedSampler):
         warnings, last = super()._warnings(upper_bound), self.history_[-1]
         if last["stalled"]:
             warnings.append(
-                f"The levels stalled on a plateau of the output, {-last['threshold']:.3g} short of failure. "
-                "Return an output that keeps changing on the way to failure, or raise the budget."
+                Concern(
+                    "plateau",
+                    f"The levels stalled on a plateau of the output, {-last['threshold']:.3g} short of "
+                    "failure.",
+                    "Return an output that keeps changing on the way to failure, or raise the budget.",
+                )
             )
         elif not self._reached:
             warnings += self._strategy.unconverged(len(self.history_), flagged=bool(warnings))
@@ -224,7 +233,13 @@ class CrossEntropy(WeightedSampler):
             task = "be sure of all the failure modes, of which there are several,"
         else:
             return []
-        return [f"A budget of {budget:,} is too small to {task} among {dim} inputs. Raise it to {needed:,}."]
+        return [
+            Concern(
+                "too_few_runs",
+                f"A budget of {budget:,} is too small to {task} among {dim} inputs.",
+                f"Raise it to {needed:,}.",
+            )
+        ]
 
     def _diagnostics(self) -> dict[str, Any]:
         return {

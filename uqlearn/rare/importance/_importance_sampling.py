@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
 from uqlearn.core import Estimate, Evaluator, check_problem
@@ -163,9 +164,12 @@ class ImportanceSampling(WeightedSampler):
         missed = [move.unreached(evaluator.margin(move.U[:count]) >= 0) for move in moves if count]
         if max(missed, default=0) > tolerated:
             self._inherited.append(
-                "Runs failed where the proposal draws few points or none, so the estimate is too low. A "
-                "proposal lives in standard normal space unless space='physical', and must reach every "
-                "failure: widen it, or use CrossEntropy."
+                Concern(
+                    "missed_failures",
+                    "Runs failed where the proposal draws few points or none, so the estimate is too low.",
+                    "A proposal lives in standard normal space unless space='physical', and must reach "
+                    "every failure: widen it, or use CrossEntropy.",
+                )
             )
 
     def _warnings(self, upper_bound: float) -> list[str]:

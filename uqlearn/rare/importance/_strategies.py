@@ -8,6 +8,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_fraction, check_positive
 from uqlearn._support.numerics import effective_sample_size
 from uqlearn._support.threads import single_threaded
@@ -205,7 +206,13 @@ class DefaultStrategy(Strategy):
     @staticmethod
     def unconverged(n_levels: int, *, flagged: bool) -> list[str]:
         """The mixture's wide parts often find failure all the same, and the weights then show it."""
-        return [f"The {n_levels} levels did not converge on the failure region. Raise the budget."] * flagged
+        return [
+            Concern(
+                "not_converged",
+                f"The {n_levels} levels did not converge on the failure region.",
+                "Raise the budget.",
+            )
+        ] * flagged
 
 
 class PublishedStrategy(Strategy):
@@ -239,8 +246,11 @@ class PublishedStrategy(Strategy):
     @staticmethod
     def unconverged(n_levels: int, *, flagged: bool) -> list[str]:
         return [
-            f"The {n_levels} levels did not converge on the failure region. Use the default family and "
-            "projection, or raise the budget."
+            Concern(
+                "not_converged",
+                f"The {n_levels} levels did not converge on the failure region.",
+                "Use the default family and projection, or raise the budget.",
+            )
         ]
 
     @staticmethod
@@ -252,8 +262,11 @@ class PublishedStrategy(Strategy):
         ):
             return []
         return [
-            "The proposal is too narrow to reach the deeper failures, so the estimate may be too low. "
-            "Set defensive=0.2, or use the default family and projection."
+            Concern(
+                "missed_failures",
+                "The proposal is too narrow to reach the deeper failures, so the estimate may be too low.",
+                "Set defensive=0.2, or use the default family and projection.",
+            )
         ]
 
     def _rule(self) -> Target:

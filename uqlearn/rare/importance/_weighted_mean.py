@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, around, as_shown, critical_value
 from uqlearn.sampling import Proposal, TermSums, log_importance, weighted_batches
@@ -35,7 +36,13 @@ class WeightedMean:
     def fields(self, confidence: float) -> dict[str, Any]:
         mean, (diagnostics, warnings) = self.sums.average()[0], self.sums.judge(_REMEDY)
         if np.any(self._unreached > mean.std_error):
-            warnings.append(f"The output is not 0 where the proposal draws few points or none. {_REMEDY}")
+            warnings.append(
+                Concern(
+                    "missed_failures",
+                    "The output is not 0 where the proposal draws few points or none.",
+                    _REMEDY,
+                )
+            )
         return {
             "value": as_shown(mean.value),
             "std_error": as_shown(mean.std_error),

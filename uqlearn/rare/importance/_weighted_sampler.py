@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
@@ -127,12 +128,13 @@ class WeightedSampler(FailureSampler):
         return float(np.interp(missed, reach, np.linspace(0, 1, _BOUND_POINTS + 1)))
 
     def _warnings(self, upper_bound: float) -> list[str]:
-        concern = self._tally.concern()
         if not self._tally.n_failures:
-            concern = (
+            finding = (
                 f"No point of the final sample failed, so trust only the upper bound, {upper_bound:.2g}."
             )
-        return [f"{concern} {self._remedy}"] if concern else []
+            return [Concern("few_failures", finding, self._remedy)]
+        uneven = self._tally.concern()
+        return [Concern("uneven_weights", uneven, self._remedy)] if uneven else []
 
     def _diagnostics(self) -> dict[str, Any]:
         return self._tally.diagnostics() | narrowness(self.proposal_, self._evaluator.dim)

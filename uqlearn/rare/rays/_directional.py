@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.rare.rays._ray_sampler import FEW_RAYS, RayBatch, RaySampler
@@ -87,7 +88,13 @@ class DirectionalSampling(RaySampler):
         concerns = super()._concerns(bound)
         if concerns or self._std_error <= _MOST_ERROR * self._tally.value:
             return concerns
-        return [f"The {self._tally.n_rays:,} rays are too few for a failure this rare. {self._remedy}"]
+        return [
+            Concern(
+                "few_failures",
+                f"The {self._tally.n_rays:,} rays are too few for a failure this rare.",
+                self._remedy,
+            )
+        ]
 
     def _draw(self, strata: IntArray, uniforms: FloatArray) -> RayBatch:
         return RayBatch(self._rays(sphere_points(uniforms)), strata, np.ones(len(strata)))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 from sklearn.utils.validation import check_is_fitted
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.rare.design_points._design_search import DesignSearch
@@ -170,15 +171,22 @@ class LineSampling(RaySampler):
             return concerns
         if search.points and (search.out_of_calls or search.out_of_starts):
             return [
-                "The search for design points ran out of calls or starts, so a failure mode may be missed. "
-                "Raise the budget, pass a FORM fitted with more starts, or use CrossEntropy."
+                Concern(
+                    "missed_failures",
+                    "The search for design points ran out of calls or starts, so a failure mode may be "
+                    "missed.",
+                    "Raise the budget, pass a FORM fitted with more starts, or use CrossEntropy.",
+                )
             ]
         # Lines cross a failing point that lies well along their direction, on either side of the origin.
         aside = self._reaches < -special.ndtri(self._tally.value) / 2
         if len(aside) and aside.mean() > _MOST_ASIDE:
             return [
-                "Runs failed far to the side of every line's direction, so a failure mode may be missed. "
-                "Use CrossEntropy or SubsetSimulation."
+                Concern(
+                    "missed_failures",
+                    "Runs failed far to the side of every line's direction, so a failure mode may be missed.",
+                    "Use CrossEntropy or SubsetSimulation.",
+                )
             ]
         return []
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_positive
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
@@ -179,22 +180,38 @@ class RaySampler(FailureSampler):
         tally = self._tally
         if not tally.value:
             return [
-                f"None of {tally.n_rays:,} rays met a failure, so trust only the upper bound, {bound:.2g}. "
-                "Check that failure is possible, then use CrossEntropy or SubsetSimulation."
+                Concern(
+                    "few_failures",
+                    f"None of {tally.n_rays:,} rays met a failure, so trust only the upper bound, "
+                    f"{bound:.2g}.",
+                    "Check that failure is possible, then use CrossEntropy or SubsetSimulation.",
+                )
             ]
         if tally.effective_rays < self._fewest_rays:
             return [
-                f"The estimate rests on about {tally.effective_rays:.0f} of {tally.n_rays:,} rays, so it may "
-                f"be far too low. {self._remedy}"
+                Concern(
+                    "uneven_weights",
+                    f"The estimate rests on about {tally.effective_rays:.0f} of {tally.n_rays:,} rays, so "
+                    "it may be far too low.",
+                    self._remedy,
+                )
             ]
         if self._noise_error > _MOST_NOISE:
             return [
-                "The output is noisy near the threshold, so a ray crosses it more often than a root search "
-                "can count, and the estimate is likely too low. Use CrossEntropy or SubsetSimulation."
+                Concern(
+                    "rough_output",
+                    "The output is noisy near the threshold, so a ray crosses it more often than a root "
+                    "search can count, and the estimate is likely too low.",
+                    "Use CrossEntropy or SubsetSimulation.",
+                )
             ]
         if not tally.counts.all():
             return [
-                f"{np.count_nonzero(tally.counts == 0)} of {len(tally.counts)} strata got no ray, so their "
-                "probability is missing. Raise the budget."
+                Concern(
+                    "too_few_runs",
+                    f"{np.count_nonzero(tally.counts == 0)} of {len(tally.counts)} strata got no ray, so "
+                    "their probability is missing.",
+                    "Raise the budget.",
+                )
             ]
         return []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_count, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -268,19 +269,31 @@ class ParticleSplitting(Estimator):
         std_error = pooled.std_error or (interval[1] - interval[0]) / critical_value(self.confidence)
         if not pooled.value:
             warnings.append(
-                f"No path failed, so trust only the upper bound, {interval[1]:.2g}. Check that failure is "
-                "possible and that the score rises on the way to it, or raise alpha."
+                Concern(
+                    "few_failures",
+                    f"No path failed, so trust only the upper bound, {interval[1]:.2g}.",
+                    "Check that failure is possible and that the score rises on the way to it, or raise "
+                    "alpha.",
+                )
             )
         elif pooled.n_families < _FEW_FAMILIES:
             warnings.append(
-                f"The failing paths descend from about {pooled.n_families:.0f} of the first particles, so "
-                "the estimate may be far too low. Raise n_particles, take shorter steps, or use a score that "
-                "foretells the last one better."
+                Concern(
+                    "few_ancestors",
+                    f"The failing paths descend from about {pooled.n_families:.0f} of the first particles, "
+                    "so the estimate may be far too low.",
+                    "Raise n_particles, take shorter steps, or use a score that foretells the last one "
+                    "better.",
+                )
             )
         elif np.median(self._tail_indices) > _FINITE_MEAN:
             warnings.append(
-                "The failing paths' weights have a heavy tail: the selection drops paths that matter, so the "
-                "estimate may be far too low. Raise n_particles, or use potential='auto' and alpha='auto'."
+                Concern(
+                    "uneven_weights",
+                    "The failing paths' weights have a heavy tail: the selection drops paths that matter, "
+                    "so the estimate may be far too low.",
+                    "Raise n_particles, or use potential='auto' and alpha='auto'.",
+                )
             )
         return self._report(
             ProbabilityEstimate,

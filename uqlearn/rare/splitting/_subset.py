@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_fraction
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -263,25 +264,41 @@ class SubsetSimulation(FailureSampler):
         if not n_failures and np.mean(margins == margins.max()) > 0.5:
             where = float(self._in_output_units(margins.max()))
             return [
-                f"The output has a plateau at {where:.6g} that no point left, so trust only the upper bound, "
-                f"{bound:.2g}. Have the model return how near it came to failing, or raise the budget."
+                Concern(
+                    "plateau",
+                    f"The output has a plateau at {where:.6g} that no point left, so trust only the upper "
+                    f"bound, {bound:.2g}.",
+                    "Have the model return how near it came to failing, or raise the budget.",
+                )
             ]
         if n_failures < _FEW_FAILURES:
             return [
-                f"{n_failures or 'No'} points failed in {len(self._levels)} levels, so trust only the upper "
-                f"bound, {bound:.2g}. Raise the budget, and check that failure is possible."
+                Concern(
+                    "few_failures",
+                    f"{n_failures or 'No'} points failed in {len(self._levels)} levels, so trust only the "
+                    f"upper bound, {bound:.2g}.",
+                    "Raise the budget, and check that failure is possible.",
+                )
             ]
         if pooled.n_families < _FEW_FAMILIES:
             return [
-                f"The failures descend from about {pooled.n_families:.0f} chains, so the error is unknown "
-                f"and a failure mode may be lost. {self._remedy}"
+                Concern(
+                    "few_ancestors",
+                    f"The failures descend from about {pooled.n_families:.0f} chains, so the error is "
+                    "unknown and a failure mode may be lost.",
+                    self._remedy,
+                )
             ]
         if self._met_another_mode() or any(
             tail.is_lost(self._failures, pooled.value) for tail in self._tails
         ):
             return [
-                "A few runs failed or crashed far from where the levels led, with no warning in the output. "
-                f"They are too few to measure that failure mode. {self._remedy}"
+                Concern(
+                    "missed_failures",
+                    "A few runs failed or crashed far from where the levels led, with no warning in the "
+                    "output. They are too few to measure that failure mode.",
+                    self._remedy,
+                )
             ]
         return []
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import name_outputs
 from uqlearn.sampling._pareto import NO_VARIANCE, TOO_HEAVY, tails_by_moments
 
 # A covariance between more outputs than this would take over 32 MB.
@@ -92,21 +92,38 @@ class MomentSums:
         excess = np.where(shape < NO_VARIANCE, excess * heavy, np.inf)
         return np.asarray(excess.reshape(2, -1).sum(axis=0) / self.n)
 
-    def concerns(self, remedy: str, among: BoolArray | bool = True) -> list[str]:
+    def concerns(self, remedy: str, among: BoolArray | bool = True) -> list[Concern]:
         """Return why an interval for the mean, which rests on the central limit theorem, would mislead."""
         if not self.span.any() and np.any(among):
-            return [f"All {self.n:,} runs gave the same value, so a rare one may have been missed. {remedy}"]
+            return [
+                Concern(
+                    "constant_output",
+                    f"All {self.n:,} runs gave the same value, so a rare one may have been missed.",
+                    remedy,
+                )
+            ]
         heavy = (self.tail_shape >= TOO_HEAVY) & among
         if heavy.any():
             return [
-                f"The tail of {name_outputs(heavy)} is so heavy (Pareto shape "
-                f"{self.tail_shape[heavy].max():.2f}) that it may have no variance, and then the interval "
-                f"is too narrow. {remedy}"
+                Concern(
+                    "heavy_tail",
+                    f"The tail of {OUTPUT} is so heavy (Pareto shape {self.tail_shape[heavy].max():.2f}) "
+                    "that it may have no variance, and then the interval is too narrow.",
+                    remedy,
+                    about=heavy,
+                )
             ]
         rough = self.variance / self.n > (ROUGH * self.mean) ** 2
         lopsided = (self._skewness_of_mean**2 > _MAX_LOPSIDEDNESS) & rough & among
         if lopsided.any():
-            return [f"A few of the {self.n:,} runs decide the mean of {name_outputs(lopsided)}. {remedy}"]
+            return [
+                Concern(
+                    "heavy_tail",
+                    f"A few of the {self.n:,} runs decide the mean of {OUTPUT}.",
+                    remedy,
+                    about=lopsided,
+                )
+            ]
         return []
 
     def _tails(self) -> tuple[FloatArray, FloatArray]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import critical_value
 from uqlearn.sampling._pareto import tail_index
@@ -115,11 +116,19 @@ class WeightSums:
         """Return the figures that describe the terms of any weighted sum, and a warning if they need one."""
         figures = {name: value for name, value in self.diagnostics().items() if name != "n_failures"}
         if not self.value:
-            return figures, [f"No point of the final sample reached the region that matters. {remedy}"]
+            return figures, [
+                Concern(
+                    "few_failures", "No point of the final sample reached the region that matters.", remedy
+                )
+            ]
         if self.concern() is None:
             return figures, []
         return figures, [
-            f"The weights are too uneven for the interval to hold: the largest is "
-            f"{figures['largest_weight_share']:.0%} of their sum, and {self.n_points:,} points are worth "
-            f"{self.effective_size:.0f}. {remedy}"
+            Concern(
+                "uneven_weights",
+                "The weights are too uneven for the interval to hold: the largest is "
+                f"{figures['largest_weight_share']:.0%} of their sum, and {self.n_points:,} points are "
+                f"worth {self.effective_size:.0f}.",
+                remedy,
+            )
         ]

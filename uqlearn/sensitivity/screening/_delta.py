@@ -44,7 +44,7 @@ class Delta(Analyser):
     Attributes
     ----------
     indices_, indices_interval_ : ndarray of shape (d,) or (m, d), and with a last axis of 2
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------

@@ -56,7 +56,7 @@ class FAST(Analyser):
         Each has its ``*_interval_``. Only extended FAST sets the second.
     noise_share_ : float or ndarray of shape (m,)
         From extended FAST: the share of the variance that is the model's own noise, and is in no index.
-    method_, names_, n_calls_, reliable_, warnings_
+    method_, names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import distance
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.labels import labels_by_column
 from uqlearn._support.numerics import standardise
@@ -59,7 +60,7 @@ class HSIC(Analyser):
         They come from unbiased estimates, so an idle input's may be just below 0.
     p_values_ : ndarray of shape (d,) or (m, d)
         Of the test that the output is independent of each input.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------
@@ -142,8 +143,11 @@ class HSIC(Analyser):
             nearness = np.exp(np.minimum(margins, 0) / (_NEARNESS * finite.std()))
         if (count := np.sum(nearness > np.exp(-3))) < _FEW_NEAR_FAILURE:
             self._concerns.append(
-                f"Only {count} runs fail or come near to it, so these few decide the indices. Take a milder "
-                "threshold, or use ShapleyEffects(target='event') on a model."
+                Concern(
+                    "few_failures",
+                    f"Only {count} runs fail or come near to it, so these few decide the indices.",
+                    "Take a milder threshold, or use ShapleyEffects(target='event') on a model.",
+                )
             )
         return np.asarray(nearness / (nearness.max() or 1))
 

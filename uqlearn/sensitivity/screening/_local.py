@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_positive
 from uqlearn._support.numerics import root_mean_square, working_units
 from uqlearn._support.parameters import parameters
@@ -59,7 +60,7 @@ class LocalSensitivity(Analyser):
         The point, and the output there.
     gradient_step_ : float
         The finite difference that was used in the end.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
         Each of the three indices also has its ``*_interval_``.
 
     Examples
@@ -196,13 +197,20 @@ class LocalSensitivity(Analyser):
         largest = np.abs(effects).max(axis=1)
         if not largest.any():
             self._concerns.append(
-                "Every derivative is 0 at this point, so the importance factors are undefined. Move the "
-                "point, raise gradient_step, or use SobolIndices."
+                Concern(
+                    "plateau",
+                    "Every derivative is 0 at this point, so the importance factors are undefined.",
+                    "Move the point, raise gradient_step, or use SobolIndices.",
+                )
             )
         elif np.any((errors.max(axis=1) > _MAX_DISAGREEMENT * largest) & (largest > 0)):
             self._concerns.append(
-                "The slopes on the two sides of the point disagree: the model has a kink, a turning point, "
-                "noise or too few digits here. Change gradient_step, move the point, or use SobolIndices."
+                Concern(
+                    "rough_output",
+                    "The slopes on the two sides of the point disagree: the model has a kink, a turning "
+                    "point, noise or too few digits here.",
+                    "Change gradient_step, move the point, or use SobolIndices.",
+                )
             )
 
 

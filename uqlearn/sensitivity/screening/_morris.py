@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_count, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
@@ -57,7 +58,7 @@ class Morris(Analyser):
         Whether the effects are those between the levels, or between points anywhere in their slices.
     noise_share_ : float or ndarray of shape (m,)
         The share of the variance that is the model's own noise. The intervals reach down by what it adds.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------
@@ -105,8 +106,12 @@ class Morris(Analyser):
             self._publish(name, part.within(-np.inf if name == "mu" else 0, np.inf))
         if problem.inputs.dependent_blocks:
             self._concerns.append(
-                "Morris moves each input over its own range and ignores the copula, so it may have visited "
-                "combinations that cannot occur. For dependent inputs, use ShapleyEffects."
+                Concern(
+                    "dependent_inputs",
+                    "Morris moves each input over its own range and ignores the copula, so it may have "
+                    "visited combinations that cannot occur.",
+                    "For dependent inputs, use ShapleyEffects.",
+                )
             )
 
     def _trajectories(self, n: int, group_of: IntArray) -> FloatArray:

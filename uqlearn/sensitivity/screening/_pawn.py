@@ -48,7 +48,7 @@ class PAWN(Analyser):
     indices_, indices_interval_ : ndarray of shape (d,) or (m, d), and with a last axis of 2
     noise_floor_ : float or ndarray of shape (m,)
         The mean index of inputs that do nothing.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------

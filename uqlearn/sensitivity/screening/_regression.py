@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.labels import labels_by_column
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
@@ -44,7 +45,7 @@ class RegressionSensitivity(Analyser):
         The same on ranks.
     r2_, rank_r2_ : float or ndarray of shape (m,)
         The share of the variance that each fit explains, adjusted for the number of inputs.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------
@@ -79,15 +80,22 @@ class RegressionSensitivity(Analyser):
         standard = _standardised(X)
         if np.linalg.eigvalsh(standard.T @ standard)[0] < _COLLINEAR:
             self._concerns.append(
-                "Some inputs are linear functions of others, so their coefficients are arbitrary. Drop those "
-                "columns, or use ShapleyEffects."
+                Concern(
+                    "dependent_inputs",
+                    "Some inputs are linear functions of others, so their coefficients are arbitrary.",
+                    "Drop those columns, or use ShapleyEffects.",
+                )
             )
         worst, worst_on_ranks = (np.fmin.reduce(np.ravel(r2)) for r2 in (self.r2_, self.rank_r2_))
         if worst < _MIN_R2:
             remedy = "Read srrc_ and prcc_" if worst_on_ranks >= _MIN_R2 else "Use SobolIndices"
             self._concerns.append(
-                f"R² is only {worst:.2f} on values and {worst_on_ranks:.2f} on ranks, and coefficients need "
-                f"{_MIN_R2} to describe the model. {remedy} instead."
+                Concern(
+                    "poor_fit",
+                    f"R² is only {worst:.2f} on values and {worst_on_ranks:.2f} on ranks, and coefficients "
+                    f"need {_MIN_R2} to describe the model.",
+                    f"{remedy} instead.",
+                )
             )
 
     def _regress(

@@ -56,7 +56,7 @@ class EffectCurves(Analyser):
     mean_ : float or ndarray of shape (m,)
     first_order_, first_order_interval_ : ndarray
         The share of the variance that each curve holds. `SobolIndices` gives it more precisely.
-    names_, n_calls_, reliable_, warnings_
+    names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------
@@ -157,7 +157,7 @@ class EffectCurves(Analyser):
         stand_in = StandIn(self.surrogate, sample, self._rng)
         self.surrogate_, self.check_ = stand_in.regressor, stand_in.check
         if not stand_in.check.passed and varies(sample.outputs).any():
-            self._concerns.append(f"The surrogate did not pass its check. {stand_in.check.reason}")
+            self._concerns.append(stand_in.failure())
         inputs = sample.inputs or empirical_inputs(sample.X, sample.names, sample.random_columns)
         functions = [_Predicting(each) for each in [stand_in.regressor, *(fit for _, fit in stand_in.folds)]]
         self._trace(inputs, functions, np.sqrt(stand_in.unexplained)[:, np.newaxis])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import draw_seed
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import (
@@ -95,7 +96,7 @@ class EventStudy:
             found.failure_samples_, found.failure_weights_, evaluator_of(found), probability.relative_error
         )
         if not len(failures.X):
-            return self._undefined("No failure was found").flagged(*concerns)
+            return self._undefined("few_failures", "No failure was found").flagged(*concerns)
         boundary = learn_boundary(failures, surrogate, self._rng) if learns else None
         if boundary is None or (may_call and boundary.error > GOOD_BOUNDARY):
             self.method = "redrawing"
@@ -105,7 +106,7 @@ class EventStudy:
         else:
             shares = self._on_boundary(failures, boundary)
         if np.isnan(shares.value).all():
-            return self._undefined("Every point failed")
+            return self._undefined("constant_output", "Every point failed")
         return self._with_swap_error(shares).flagged(*concerns)
 
     def _find_failures(self, estimator: Any, may_call: bool) -> Estimate:
@@ -177,13 +178,20 @@ class EventStudy:
         shares = shares.combined(np.hypot(unseen, critical_value(self._confidence) * uneven))
         if sampler.approximate:
             shares = shares.flagged(
-                "The inputs were redrawn from nearest neighbours, which are scarce in the tails where "
-                "failure lies. Use a copula that can condition, and continuous inputs under it."
+                Concern(
+                    "dependent_inputs",
+                    "The inputs were redrawn from nearest neighbours, which are scarce in the tails where "
+                    "failure lies.",
+                    "Use a copula that can condition, and continuous inputs under it.",
+                )
             )
         if failures.effective_size < _FEW_FAILURES:
             shares = shares.flagged(
-                f"The failure samples are worth only {failures.effective_size:.0f} points. Raise the "
-                "estimator's budget."
+                Concern(
+                    "few_failures",
+                    f"The failure samples are worth only {failures.effective_size:.0f} points.",
+                    "Raise the estimator's budget.",
+                )
             )
         return shares
 
@@ -195,9 +203,13 @@ class EventStudy:
         if trusted:
             return shares
         return shares.flagged(
-            f"The failure boundary learned from the estimator's runs misplaces about {boundary.error:.0%} "
-            "of the failures. Spend new calls instead, with method='pick-freeze' for Sobol indices or "
-            "method='permutation' for Shapley effects."
+            Concern(
+                "surrogate_check",
+                "The failure boundary learned from the estimator's runs misplaces about "
+                f"{boundary.error:.0%} of the failures.",
+                "Spend new calls instead, with method='pick-freeze' for Sobol indices or "
+                "method='permutation' for Shapley effects.",
+            )
         )
 
     def _with_swap_error(self, shares: Shares) -> Shares:
@@ -206,10 +218,12 @@ class EventStudy:
         low, high = self.swapped.probability_factors
         return _misplaced(shares, min(max(1 - low, high - 1, self.swapped.misplaced), 1))
 
-    def _undefined(self, cause: str) -> Shares:
+    def _undefined(self, cause: str, seen: str) -> Shares:
         n_indices = self._scheme.tasks(np.arange(1), self._rng)[0][0].weights.shape[1]
         return exact_shares(np.zeros((1, n_indices)), np.zeros(1)).flagged(
-            f"{cause}, so the indices are undefined. Check the threshold, or raise the budget."
+            Concern(
+                cause, f"{seen}, so the indices are undefined.", "Check the threshold, or raise the budget."
+            )
         )
 
 

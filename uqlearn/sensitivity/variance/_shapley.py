@@ -71,7 +71,7 @@ class ShapleyEffects(VarianceAnalyser):
         The outputs' effects, weighted by their variances.
     noise_share_ : float or ndarray of shape (m,)
         The share of the variance that is the model's own noise, and is in no effect. NaN on given runs.
-    names_, method_, surrogate_, check_, estimator_, n_calls_, reliable_, warnings_
+    names_, method_, surrogate_, check_, estimator_, n_calls_, reliable_, warnings_, causes_
         As for `SobolIndices`.
 
     Examples

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.sensitivity._indices import Indices, jackknife_sums
 
@@ -90,8 +91,12 @@ def heavy_tail_concerns(squares: FloatArray, n_parts: int = 1) -> tuple[str, ...
     if n_effective >= _FEW_EFFECTIVE_RUNS * n_parts:
         return ()
     return (
-        f"The output's variance rests on about {n_effective:.0f} runs, so the intervals may be too narrow. "
-        "Raise the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
+        Concern(
+            "heavy_tail",
+            f"The output's variance rests on about {n_effective:.0f} runs, so the intervals may be too "
+            "narrow.",
+            "Raise the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
+        ),
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
@@ -84,7 +85,8 @@ class SobolIndices(VarianceAnalyser):
         The share of the variance that is the model's own noise, and is in no index. NaN on given runs.
     n_calls_ : int
     reliable_ : bool
-    warnings_ : tuple of str
+    warnings_, causes_ : tuple of str
+        Each reason to distrust the indices, and a short, stable code for each.
 
     Examples
     --------
@@ -130,8 +132,12 @@ class SobolIndices(VarianceAnalyser):
             sample.names[column] for column in np.flatnonzero((hidden & ~(members.T @ members)).any(0))
         ]:
             self._concerns.append(
-                f"Sobol indices need independent inputs, and {names} depend on one another, as fractions of "
-                "a whole or a catalogue of designs do. Use ShapleyEffects, or put them in one of the groups."
+                Concern(
+                    "dependent_inputs",
+                    f"Sobol indices need independent inputs, and {names} depend on one another, as "
+                    "fractions of a whole or a catalogue of designs do.",
+                    "Use ShapleyEffects, or put them in one of the groups.",
+                )
             )
         return not (dependent | hidden).any()
 

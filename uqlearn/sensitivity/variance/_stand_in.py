@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
@@ -105,7 +106,7 @@ class StandIn:
         most = self.unexplained + z * np.std(self._residuals**2, axis=0) / np.sqrt(n)
         alignment = np.hypot(self._systematic_share() ** 0.5, chance_alignment(min(n, len(self)), confidence))
         shares = shares.plus(*error_margins(shares, most, alignment, reach))
-        return shares if self.check.passed or not shares.variance.any() else shares.flagged(self._failure())
+        return shares if self.check.passed or not shares.variance.any() else shares.flagged(self.failure())
 
     def main_effect_bounds(self, confidence: float) -> FloatArray:
         """Bound the (m, d) shares of the error that each input explains alone.
@@ -135,8 +136,9 @@ class StandIn:
         error = np.minimum((beyond + np.median(gaps, axis=0)) / variance, 1)[:, np.newaxis]
         return shares.plus(error, error)
 
-    def _failure(self) -> str:
-        return f"The surrogate, trained on {len(self):,} runs, failed its check. {self.check.reason}"
+    def failure(self) -> Concern:
+        finding = f"The surrogate, trained on {len(self):,} runs, failed its check."
+        return Concern("surrogate_check", f"{finding} {self.check.reason}")
 
     def _systematic_share(self) -> FloatArray:
         """Return the share of the error that the inputs or the prediction explain, as when a fit shrinks."""

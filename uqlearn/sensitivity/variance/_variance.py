@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
@@ -319,8 +320,12 @@ class VarianceAnalyser(Analyser):
         if game.unexplained.max() <= _MAX_NEIGHBOUR_LOSS:
             return shares
         return shares.flagged(
-            f"Even with every input known, a run's neighbours miss {game.unexplained.max():.0%} of the "
-            "variance: the runs are too sparse, or the output is noisy. Add runs, or drop idle inputs."
+            Concern(
+                "too_few_runs",
+                f"Even with every input known, a run's neighbours miss {game.unexplained.max():.0%} of the "
+                "variance: the runs are too sparse, or the output is noisy.",
+                "Add runs, or drop idle inputs.",
+            )
         )
 
     def _under_marginals(self, function: Function, sample: Sample, n_resamples: int = 16) -> Shares:
@@ -351,8 +356,13 @@ class VarianceAnalyser(Analyser):
             | (indices.value > 1 + 2 * indices.below + 1e-9)
         ):
             self._concerns.append(
-                "Some shares came out beyond 0 or 1 by more than chance allows, and are shown at that bound. "
-                "The runs may depend on one another, or a few decide the variance: add runs from the inputs."
+                Concern(
+                    "too_few_runs",
+                    "Some shares came out beyond 0 or 1 by more than chance allows, and are shown at that "
+                    "bound.",
+                    "The runs may depend on one another, or a few decide the variance: add runs from the "
+                    "inputs.",
+                )
             )
             indices = replace(indices, value=np.where(outside, np.clip(indices.value, 0, 1), indices.value))
         indices = indices.within(0, 1)

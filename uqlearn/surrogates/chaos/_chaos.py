@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, warn_user
 from uqlearn._support.numerics import working_units
 from uqlearn._support.parameters import parameters
@@ -279,9 +280,12 @@ def divergence_concerns(chaos: PolynomialChaos) -> list[str]:
     held = clipped(Points.typical(chaos._basis.inputs).X[:, np.argsort(chaos._basis.order)]).var(axis=0)
     share = np.min((held + 1e-300) / (np.sum(np.atleast_2d(chaos.coef_)[:, 1:] ** 2, axis=1) + 1e-300))
     return [
-        f"{1 - share:.0%} of the expansion's variance lies beyond its runs, in terms of high degree that "
-        "have not settled. Cap degree or add runs, or give the runs themselves to SobolIndices, which "
-        "allows for it."
+        Concern(
+            "beyond_runs",
+            f"{1 - share:.0%} of the expansion's variance lies beyond its runs, in terms of high degree "
+            "that have not settled.",
+            "Cap degree or add runs, or give the runs themselves to SobolIndices, which allows for it.",
+        )
     ] * bool(share < MIN_Q2)
 
 
