@@ -147,8 +147,6 @@ def _numbering(name: str, values: FloatArray, *, is_first: bool) -> str | None:
 def _frame(data: Any) -> tuple[Any, bool]:
     import pandas as pd
 
-    if hasattr(data, "columns") and not isinstance(data, pd.DataFrame):
-        data = {label: np.asarray(data[label]) for label in data.columns}
     if isinstance(data, Mapping):
         data = {label: pd.Series(column) for label, column in data.items()}
     try:

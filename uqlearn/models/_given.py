@@ -9,7 +9,7 @@ import numpy as np
 from uqlearn._support.checks import as_real, check_same_index
 from uqlearn.models._outputs import named_parts, side_by_side
 from uqlearn.models._runs import Runs
-from uqlearn.tables import as_table, check_points, split_runs
+from uqlearn.tables import as_table, check_points, labels_for, split_runs
 
 # The columns beside inputs and outputs in a store's table and in an offline model's.
 _BOOKKEEPING = ("run", "error", "error_")
@@ -43,6 +43,7 @@ def _split(table: Any, names: Sequence[str], outputs: Sequence[str]) -> tuple[An
     import pandas as pd
 
     frame = pd.DataFrame(table)
+    frame = frame.rename(columns={own: name for name, own in labels_for([*names, *outputs], frame).items()})
     if outputs and set(outputs) <= set(frame.columns):
         return frame, frame[list(outputs)]
     others = frame.drop(

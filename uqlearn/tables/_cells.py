@@ -41,6 +41,9 @@ def readings(text: str) -> dict[str, float]:
     text = text.translate(_PLAIN).strip().removeprefix("'")
     if text.lower().lstrip("+-") in ("inf", "infinity"):
         return dict.fromkeys(".,", -math.inf if text[0] == "-" else math.inf)
+    # Accounting programs put the sign last.
+    if text.endswith("-") and text[:1].isdigit():
+        text = f"-{text[:-1]}"
     if not (match := _NUMBER.fullmatch(text)):
         return {}
     exponent = int((match["exponent"] or match["bare"] or "0")[:9]) - 2 * bool(match["percent"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from uqlearn.tables._cells import censoring_of, is_missing, is_number, readings
-from uqlearn.tables._layout import UNIT
+from uqlearn.tables._heading import UNIT
 
 _WITH_UNIT = re.compile(rf"\s*(?P<number>.*?[0-9.])\s*(?P<unit>{UNIT.pattern})\s*")
 _TRUTH = {"true": True, "false": False}

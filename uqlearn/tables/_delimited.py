@@ -12,11 +12,12 @@ from typing import Any
 from uqlearn._support.text import encoding_of, read_text
 from uqlearn.tables._cells import is_blank, is_number
 from uqlearn.tables._columns import marks_shown
-from uqlearn.tables._layout import Layout, Row
+from uqlearn.tables._heading import Row
+from uqlearn.tables._layout import WINDOWS, Layout, Placement
 
 # In the order of preference. A space stands for any run of blanks, and "\1" for a single column.
 _SEPARATORS = ("\t", ";", ",", "|", " ", "\1")
-_SNIFFED_ROWS, _SNIFFED_BYTES = 300, 2**20
+_SNIFFED_BYTES = 2**20
 # From this size, pandas reads the numbers that it can: several times faster, and at times one bit off.
 _LARGE_BYTES = 2**21
 _DECLARED = re.compile(rb'"?sep=([^\r\n])"?[^\w\r\n]*(?=[\r\n])')
@@ -34,22 +35,35 @@ class Grid:
     usual_mark: str | None = "."
     marks: frozenset[str] = frozenset()
     separator: str | None = None
+    #: What the user should know of how the cells were read.
+    remarks: tuple[str, ...] = ()
 
 
-def read_delimited(data: bytes, separator: str | None, decimal: str | None, encoding: str | None) -> Grid:
+def read_delimited(
+    data: bytes, separator: str | None, decimal: str | None, encoding: str | None, placement: Placement
+) -> Grid:
     data = _as_utf8(data, encoding)
     if declared := _DECLARED.match(data):
         separator, data = separator or declared[1].decode("latin-1"), data[declared.end() :]
+    if placement.skip:
+        # The lines stay, empty, so that messages count as an editor does.
+        *skipped, rest = data.split(b"\n", placement.skip)
+        data = b"\n" * len(skipped) + rest * (len(skipped) == placement.skip)
     head = data[:_SNIFFED_BYTES].decode(errors="ignore")
     head = head if len(data) <= _SNIFFED_BYTES else head.rpartition("\n")[0] or head
-    separator = separator or _sniff(head, decimal)
-    top = _rows(head, separator, _SNIFFED_ROWS)
-    layout = Layout.of(top)
-    if layout.header is None and layout.start and separator != " " and _width(top[layout.start - 1]) > 1:
+    given = separator
+    for most in (placement.known_lines + window for window in WINDOWS):
+        separator = given or _sniff(head, decimal, placement, most)
+        top = _rows(head, separator, most) or [[]]
+        if (layout := Layout.of(top, placement)).settled or len(top) < most:
+            break
+    assert separator is not None
+    is_open = placement.header is None and layout.header is None and separator != " "
+    if is_open and layout.start and _width(top[layout.start - 1]) > 1:
         # Names that are too few for the cells below them are still a header, and show a fault.
-        layout = Layout(layout.start - 1, None, layout.start)
-    if layout.header is not None:
-        top[layout.header] = _header(top, layout, separator, head)
+        layout = Layout((layout.start - 1,), None, layout.start)
+    if len(layout.heading) == 1:
+        top[layout.heading[0]] = _header(top, layout, separator, head)
     marks = marks_shown(cell for row in top[layout.start :] for cell in row)
     if len(data) >= _LARGE_BYTES and (decimal or marks in ({"."}, {","}) or separator == ","):
         mark = decimal or ("," if marks == {","} else ".")
@@ -103,14 +117,14 @@ def _width(row: Row) -> int:
     return max((place + 1 for place, cell in enumerate(row) if not is_blank(cell)), default=0)
 
 
-def _sniff(head: str, decimal: str | None) -> str:
+def _sniff(head: str, decimal: str | None, placement: Placement, most: int) -> str:
     """Choose the separator that puts the most digits in numbers, if the header is as wide as the data."""
     scores = {}
     for separator in _SEPARATORS:
         if separator not in (" ", "\1") and separator not in head:
             continue
-        rows = _rows(head, separator, _SNIFFED_ROWS)
-        layout = Layout.of(rows)
+        rows = _rows(head, separator, most) or [[]]
+        layout = Layout.of(rows, placement)
         body = [row for row in rows[layout.start :] if _width(row)] or rows[layout.header or 0 :][:1]
         width = Counter(map(len, body)).most_common(1)[0][0] if body else 0
         digits = sum(sum(map(str.isdigit, cell)) for row in body for cell in row if is_number(cell))
@@ -132,7 +146,7 @@ def _sniff(head: str, decimal: str | None) -> str:
 
 def _may_be_decimals(head: str) -> bool:
     """Whether every line is like 380,5 under no header, or under one like "Strength, MPa"."""
-    first, *others = head.strip().split("\n")[:_SNIFFED_ROWS]
+    first, *others = head.strip().split("\n")[: WINDOWS[0]]
     pair = re.compile(r"-?[0-9]+,[0-9]+")
     return (
         bool(others) and all(map(pair.fullmatch, others)) and (", " in first or bool(pair.fullmatch(first)))
@@ -140,7 +154,7 @@ def _may_be_decimals(head: str) -> bool:
 
 
 def _header(top: list[Row], layout: Layout, separator: str, head: str) -> Row:
-    """Line the names up with the data: a comment's mark may come first, and R names no row numbers."""
+    """Line the names up with the data: a mark or a label may come first, and R names no row numbers."""
     assert layout.header is not None
     names, widths = (
         list(top[layout.header]),
@@ -149,6 +163,9 @@ def _header(top: list[Row], layout: Layout, separator: str, head: str) -> Row:
     width = Counter(widths).most_common(1)[0][0] if widths else len(names)
     if names and names[0].startswith(("#", "%")) and (separator == " " or len(names[0]) > 1):
         names = [names[0][1:], *names[1:]] if names[0][1:] else names[len(names) != width :]
+    if separator == " " and len(names) == width + 1 and names[0].endswith((":", "=")):
+        # A label for the whole line, as in "Data: y x".
+        names = names[1:]
     if separator == " " and len(names) > width:
         line = head.split("\n")[layout.header].strip().lstrip("#% ")
         joined = re.split(r"\s+(?![\[(\s])", line)
@@ -165,7 +182,7 @@ def _refuse_ragged(rows: list[Row], top: list[Row], layout: Layout, separator: s
     data = [(line, row) for line, row in data if not str(row[0]).startswith("#")]
     if not data:
         return
-    width = len(top[layout.header]) if layout.header is not None else len(data[0][1])
+    width = len(layout.names(top)) or len(data[0][1])
     for line, row in data:
         # Where blanks separate, an empty cell leaves no trace. A last line of words is a note.
         if _width(row) > width or (separator == " " and len(row) < width):
@@ -174,7 +191,10 @@ def _refuse_ragged(rows: list[Row], top: list[Row], layout: Layout, separator: s
             remedy = "Write NaN for a missing value, and no blanks within a name or a cell"
             if separator != " ":
                 remedy = "If commas mark decimals or thousands, save it with semicolons or with quotes"
-            raise ValueError(f"line {line} has {_width(row)} cells, and the table {width} columns. {remedy}")
+            raise ValueError(
+                f"line {line} has {_width(row)} cells, and the table {width} columns. {remedy}. If the table "
+                "starts further down, say where with read_table(..., skip=, header=)"
+            )
     for line, row in data:
         if any("\n" in cell and cell.count(separator) >= width > 1 for cell in row):
             raise ValueError(f"a quote on line {line} is not closed, and swallows the next lines. Remove it")
@@ -201,7 +221,7 @@ def _quickly(data: bytes, separator: str, mark: str, top: list[Row], layout: Lay
             )
     except pd.errors.ParserError:
         return None
-    named = len(top[layout.header]) if layout.header is not None else width
+    named = len(layout.names(top)) or width
     short = separator == " " and (body[width - 1].isna() & body[0].notna()).any()
     if short or body.iloc[:, named:].notna().any(axis=None) or not isinstance(body.index, pd.RangeIndex):
         return None

@@ -1,7 +1,7 @@
 """The one reader behind every argument that takes a table."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,9 @@ from uqlearn._support.checks import check_choice, warn_user
 from uqlearn.tables._cells import is_blank, is_number
 from uqlearn.tables._columns import as_name, converted, marks_shown, sample_of, without_unit
 from uqlearn.tables._delimited import Grid, read_delimited
-from uqlearn.tables._layout import Row
+from uqlearn.tables._foreign import as_pandas
+from uqlearn.tables._heading import Row
+from uqlearn.tables._layout import Layout, Placement
 from uqlearn.tables._rows import summary_rows
 from uqlearn.tables._workbook import SIGNATURES, read_workbook
 
@@ -32,11 +34,15 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    skip: int = 0,
+    header: int | Sequence[int] | str | None = "auto",
+    names: Sequence[str] | None = None,
 ) -> Any:
     """Read a CSV, text or Excel file as people save it, and return a data frame.
 
-    It finds the separator, the decimal mark and the encoding, and leaves out titles, units, totals and notes
-    with a warning. A file that can be read in two ways is refused, and the options then say which is meant.
+    It finds the separator, the decimal mark and the encoding, and leaves out a preamble, units, totals and
+    notes with a warning. A file that can be read in two ways is refused, and the options then say which is
+    meant.
 
     Parameters
     ----------
@@ -51,6 +57,12 @@ def read_table(
     decimal : {".", ","}, optional
     encoding : str, optional
         Needed only for a code page other than the Western one.
+    skip : int
+        How many lines at the top to pass over.
+    header : "auto", int, list of int or None
+        The line or lines of names, counted from 0 after the skipped ones. None if there is none.
+    names : list of str, optional
+        A name for each column, in place of the file's own.
 
     Returns
     -------
@@ -67,14 +79,19 @@ def read_table(
     check_choice("decimal", decimal, (None, ".", ","))
     if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
         raise ValueError(f"separator must be one character, such as ';'; got {separator!r}.")
+    placement = Placement.of(skip, header)
+    if isinstance(names, str) or not all(
+        isinstance(each, str) and each for each in list(() if names is None else names)
+    ):
+        raise ValueError(f"names must be a list with a name for each column; got {names!r:.200}.")
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else getattr(path, "name", "given")
     try:
         data = _contents(path)
         if data.startswith(SIGNATURES):
-            grid = read_workbook(data, sheet, MAX_BYTES)
+            grid = read_workbook(data, sheet, placement, MAX_BYTES)
         else:
-            grid = read_delimited(data, separator, decimal, encoding)
-        frame = _as_frame(grid, decimal, columns)
+            grid = read_delimited(data, separator, decimal, encoding, placement)
+        frame = _as_frame(grid, decimal, columns, None if names is None else list(names))
     except _NoSuchTable:
         raise
     except ValueError as error:
@@ -82,13 +99,19 @@ def read_table(
     if left_out := frame.attrs["left_out"]:
         more = f"; and {len(left_out) - _SHOWN} more" * (len(left_out) > _SHOWN)
         warn_user(f"Left out of the table {name}: {'; '.join(left_out[:_SHOWN])}{more}.")
+    for remark in grid.remarks:
+        warn_user(f"In the table {name}, {remark}.")
     return frame
 
 
 def as_table(given: Any, columns: Sequence[str] | None = None) -> Any:
-    """Read a path. Return anything else as it is, but refuse a frame cut at the wrong separator."""
+    """Read a path, and make another library's table a pandas one. Return anything else as it is.
+
+    A frame that was cut at the wrong separator is refused.
+    """
     if isinstance(given, str | os.PathLike):
         return read_table(given, columns=columns)
+    given = as_pandas(given)
     labels = list(getattr(given, "columns", ()))
     if len(labels) == 1 and any(mark in str(labels[0]) for mark in ";\t"):
         raise ValueError(
@@ -98,13 +121,35 @@ def as_table(given: Any, columns: Sequence[str] | None = None) -> Any:
     return given
 
 
+def labels_for(names: Sequence[str], labels: Iterable[Any]) -> dict[str, Any]:
+    """Return the label of each name that has one: itself, or the only one that differs in case or blanks."""
+
+    def folded(label: Any) -> str:
+        return " ".join(str(label).split()).casefold()
+
+    exact = {str(label): label for label in labels}
+    if all(name in exact for name in names):
+        return {name: exact[name] for name in names}
+    spare = [label for text, label in exact.items() if text not in names]
+    lacking = [folded(name) for name in names if name not in exact]
+    found = {}
+    for name in names:
+        alike = [exact[name]] if name in exact else [each for each in spare if folded(each) == folded(name)]
+        if len(alike) == 1 and (name in exact or lacking.count(folded(name)) == 1):
+            found[name] = alike[0]
+            # Among symbols, case tells a time from a temperature.
+            if len(name) == 1 and name != str(alike[0]).strip():
+                warn_user(f"Column {alike[0]!r} is taken for {name!r}. Rename it, if it is another quantity.")
+    return found
+
+
 def split_runs(X: Any, y: Any) -> tuple[Any, Any]:
     """Return the points and outputs of runs, where either may be a path, and `y` may name columns of X."""
     X = as_table(X)
     names = [y] if isinstance(y, str) else y if isinstance(y, list | tuple) else []
     if names and all(isinstance(name, str) for name in names) and hasattr(X, "iloc"):
-        if all(name in X.columns for name in names):
-            return X.drop(columns=names), X[list(names)] if len(names) > 1 else X[names[0]]
+        if len(found := list(labels_for(names, X.columns).values())) == len(names):
+            return X.drop(columns=found), X[found] if len(found) > 1 else X[found[0]]
         if not (isinstance(y, str) and os.path.isfile(y)):
             raise ValueError(f"y={y!r} must name columns of the table, which has {list(X.columns)}.")
     y = as_table(y)
@@ -133,17 +178,17 @@ def _contents(path: Any) -> bytes:
     return bytes(data)
 
 
-def _as_frame(grid: Grid, decimal: str | None, wanted: Sequence[str] | None) -> Any:
+def _as_frame(grid: Grid, decimal: str | None, wanted: Sequence[str] | None, given: list[str] | None) -> Any:
     layout = grid.layout
     left_out = [
-        f"line {line + 1}, {'units' if line == layout.units else 'above the header'}: {_shown(row)}"
+        f"line {line + 1}, {_role(line, layout)}: {_shown(row)}"
         for line, row in enumerate(grid.top[: layout.start])
-        if line != layout.header and _shown(row)
+        if line not in layout.heading and _shown(row)
     ]
-    header, unit_row = (grid.top[line] if line is not None else [] for line in (layout.header, layout.units))
+    header, unit_row = layout.names(grid.top), [] if layout.units is None else grid.top[layout.units]
     body = grid.body.reindex(columns=range(max(grid.body.shape[1], len(header))))
-    body = _without_clutter(body, header, left_out)
-    names = _names(header, body, left_out, wanted)
+    body = _without_clutter(body, grid, left_out)
+    names = _names(header if given is None else _renamed(header, body, given), body, left_out, wanted)
     frame, units = _typed(body, names, grid, decimal)
     if dropped := summary_rows(frame, notes=True):
         left_out += [f"line {frame.index[row] + 1}, {reason}" for row, reason in dropped.items()]
@@ -152,12 +197,30 @@ def _as_frame(grid: Grid, decimal: str | None, wanted: Sequence[str] | None) -> 
     frame = frame[list(names)].set_axis(list(names.values()), axis=1).reset_index(drop=True)
     units = {k: as_name(cell).strip("[]()") for k, cell in enumerate(unit_row)} | units
     frame.attrs = {
-        "units": {name: units[k] for k, name in names.items() if units.get(k, "").strip("-")},
+        "units": {
+            name: units[k] for k, name in names.items() if units.get(k, "").strip("-") not in ("", name)
+        },
         "left_out": left_out,
         "separator": grid.separator,
         "decimal": decimal or ("," if _marks(body, grid) == {","} else "."),
     }
     return frame
+
+
+def _role(line: int, layout: Layout) -> str:
+    if line == layout.units:
+        return "units"
+    return "above the data" if layout.header is None or line > layout.header else "above the header"
+
+
+def _renamed(header: Row, body: Any, given: list[str]) -> Row:
+    """Return a header with the user's names over the columns that hold anything."""
+    named = [k for k, cell in enumerate(header) if not is_blank(cell)]
+    filled = [k for k, column in body.items() if not all(map(is_blank, column.dropna().iloc[:1000].tolist()))]
+    for places in (sorted({*named, *filled}), filled, named):
+        if len(places) == len(given):
+            return [dict(zip(places, given, strict=True)).get(k, "") for k in range(body.shape[1])]
+    raise ValueError(f"it has {len({*named, *filled})} columns, and names= has {len(given)}. Name them all")
 
 
 def _typed(body: Any, names: dict[int, str], grid: Grid, decimal: str | None) -> tuple[Any, dict[int, str]]:
@@ -190,8 +253,9 @@ def _shown(row: Row) -> str:
     return repr(text[:60]) if any(map(str.isalnum, text)) or "%" in text else ""
 
 
-def _without_clutter(body: Any, header: Row, left_out: list[str]) -> Any:
+def _without_clutter(body: Any, grid: Grid, left_out: list[str]) -> Any:
     """Drop blank rows, comments, ruled lines, and the header where it comes again."""
+    header = [] if grid.layout.header is None else grid.top[grid.layout.header]
     numeric = [k for k, dtype in body.dtypes.items() if dtype.kind in "biuf"]
     suspects = body[body[numeric].isna().all(axis=1)] if numeric else body
     names, dropped = [as_name(cell) for cell in header if not is_blank(cell)], []
@@ -205,12 +269,31 @@ def _without_clutter(body: Any, header: Row, left_out: list[str]) -> Any:
             len(cells) == len(names) and names[:1] == [first] and list(map(as_name, cells)) == names
         ):
             left_out.append(f"line {line + 1}, {'a comment' if is_comment else 'the header again'}")
+            dropped += [] if is_comment else _around_header(body, line, grid)
         elif not all(
             isinstance(cell, str) and len(cell) > 2 and not cell.strip("-=_+:| `") for cell in cells
         ):
             continue
         dropped.append(line)
-    return body.drop(index=dropped) if dropped else body
+    return body.drop(index=sorted(set(dropped))) if dropped else body
+
+
+def _around_header(body: Any, line: int, grid: Grid) -> list[int]:
+    """Return the lines that come again with a header, as when a logger restarts: its preamble and units."""
+
+    def key(row: Row) -> str:
+        first = next((cell for cell in row if not is_blank(cell)), "")
+        return "number" if is_number(first) else as_name(first)
+
+    header, lines = grid.layout.header or 0, []
+    for step, known in ((-1, grid.top[:header]), (1, grid.top[header + 1 : grid.layout.start])):
+        keys, other = {"", *map(key, known)} - {"number"}, line + step
+        while (
+            abs(other - line) <= len(known) and other in body.index and key(body.loc[other].tolist()) in keys
+        ):
+            lines.append(other)
+            other += step
+    return lines
 
 
 def _names(header: Row, body: Any, left_out: list[str], wanted: Sequence[str] | None) -> dict[int, str]:

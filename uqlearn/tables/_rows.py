@@ -18,6 +18,9 @@ _STATISTIC = re.compile(
     r"\.?(?:[ :(].*)?",
     re.IGNORECASE,
 )
+_SUMMING = re.compile(
+    r"=(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|STDEV|VAR|MIN|MAX|COUNT)[A-Z.]*\(\$?([A-Z]+)\S*:\$?\1[$0-9].*"
+)
 # Statistics and notes are sought among so many last rows.
 _FOOTER = 40
 # An unlabelled total is told by its value only below so many rows: Fibonacci would fool it sooner.
@@ -62,6 +65,8 @@ def _closing(frame: Any, texts: list[Any], numeric: list[int], row: int, notes: 
     cells = frame.iloc[row].tolist()
     if notes and numeric and not any(map(is_number, cells)):
         words = [cell for cell in cells if not is_missing(cell)]
+        if words and all(_SUMMING.fullmatch(str(word)) for word in words):
+            return "formulas that sum up the rows above"
         if len(words) == 1 and (len(cells) > 1 or " " in str(words[0])):
             return f"a note, {str(words[0])!r:.60}"
     totals = [k for k in numeric if is_number(cells[k]) and frame.dtypes.iloc[k].kind in "iuf"]

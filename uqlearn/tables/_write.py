@@ -2,11 +2,16 @@
 
 import math
 import os
+import shutil
 import uuid
 from pathlib import Path
 from typing import Any
 
 from uqlearn.tables._columns import FORMULA
+from uqlearn.tables._foreign import as_pandas
+
+# Formats that a spreadsheet would expect under these names, and that are not written.
+_OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".feather")
 
 
 def write_table(
@@ -15,29 +20,46 @@ def write_table(
     """Write a data frame as CSV, or as a workbook if the path ends in .xlsx, without its index.
 
     Text that starts with =, +, - or @ gets an apostrophe before it, which `read_table` takes off again. The
-    file is replaced in one step, so an interruption leaves the old one whole.
+    file is replaced in one step, so an interruption leaves the old one whole. It keeps its permissions.
 
     Examples
     --------
     >>> import pandas as pd
     >>> write_table(pd.DataFrame({"note": ["=1+1"], "y": [-2.5]}), "runs.csv")  # doctest: +SKIP
     """
-    mark = "." if os.fspath(path).lower().endswith(".xlsx") else decimal
-    path, safe = Path(path).expanduser(), frame.rename(columns=_as_text)
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        raise ValueError(f"{path} cannot be written as {suffix}. Give a name that ends in .xlsx or .csv.")
+    # A link stays one, and its target gets the table.
+    path, frame = Path(path).expanduser().resolve(), as_pandas(frame)
+    mark = "." if suffix == ".xlsx" else decimal
+    safe = frame.rename(columns=_as_text)
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
             safe.isetitem(place, frame.iloc[:, place].astype(object).map(lambda cell: _as_text(cell, mark)))
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = path.with_name(f".{uuid.uuid4().hex}{suffix}")
     try:
-        if path.suffix.lower() == ".xlsx":
-            safe.to_excel(draft, index=False, engine="openpyxl")
+        if suffix == ".xlsx":
+            _write_workbook(safe, draft)
         else:
             # Without its mark, Excel takes UTF-8 for a code page.
             text = safe.to_csv(index=False, sep=separator, decimal=decimal, lineterminator="\r\n")
             draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        if path.exists():
+            shutil.copymode(path, draft)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _write_workbook(frame: Any, path: Path) -> None:
+    import pandas as pd
+
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        frame.to_excel(writer, index=False)
+        for cell in (cell for row in writer.book.active for cell in row if isinstance(cell.value, float)):
+            # openpyxl writes 16 digits of a number, one short of exact, and all of a text.
+            cell.value = repr(float(cell.value))
+            cell.data_type = "n"
 
 
 def _as_text(cell: Any, decimal: str = ".") -> Any:
