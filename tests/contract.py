@@ -28,7 +28,11 @@ def diagonal(X):
 def quietly(estimator, problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uq.ReliabilityWarning)
-        return estimator.fit(problem).estimate()
+        result = estimator.fit(problem).estimate()
+    on_surrogate = getattr(problem, "approximation", None) is not None
+    if type(estimator).__module__.split(".")[1:2] in (["rare"], ["propagation"]) and not on_surrogate:
+        assert "unspecified" not in result.causes, result
+    return result
 
 
 def assert_near(result, truth, *, std_errors=4.5, at_most=0.3):

@@ -33,7 +33,9 @@ def runs_of(problem, n, seed=0):
 def quietly(analyser, *args, **kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uq.ReliabilityWarning)
-        return analyser.fit(*args, **kwargs)
+        analyser.fit(*args, **kwargs)
+    assert "unspecified" not in analyser.causes_ or analyser._swapped, analyser
+    return analyser
 
 
 def assert_index(analyser, name, truth, tolerance):
