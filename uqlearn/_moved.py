@@ -71,6 +71,7 @@ _CLASSES = {
     "rare._tally.Tally": "WeightSums",
     "sampling._auto.DefendedMixture": "DefensiveMixture",
     "sampling._chances.Chances": "ConditionalProbability",
+    "surrogates.kriging._warped_likelihood.Hyperparameters": "surrogates.kriging._likelihood.Setting",
     "surrogates._penalised._Monomials": "_PowerFeatures",
 }
 

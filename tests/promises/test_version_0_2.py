@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import uqlearn as uq
-from tests.promises.stored import stress, swapped_figures, tie
+from tests.promises.stored import curved, stress, swapped_figures, tie
 
 DATA = Path(__file__).parent / "data" / "0_2"
 STORED = pickle.loads(lzma.decompress((DATA / "objects.pkl.xz").read_bytes()))
@@ -49,6 +49,16 @@ def test_surrogates_predict_as_they_did(name):
         assert surrogate.predict(X, return_std=True)[1] == pytest.approx(figures["std"], rel=1e-3, abs=1e-5)
     if "score" in figures:
         assert surrogate.decision_function(X) == pytest.approx(figures["score"])
+
+
+@pytest.mark.parametrize("name", ["WarpedKriging, rotated", "WarpedKriging, noisy"])
+def test_warped_kriging_gives_a_covariance_and_goes_on_from_its_fit(name):
+    kriging, (X, figures) = opened("surrogates", name)
+    covariance = kriging.predict(X, return_cov=True)[1]
+    assert np.sqrt(covariance.diagonal()) == pytest.approx(figures["std"], rel=1e-3)
+    more = kriging.inputs.sample(40, random_state=2)
+    kriging.set_params(warm_start=True).fit(more, curved(more))
+    assert kriging.predict(X) == pytest.approx(curved(X), abs=0.02)
 
 
 @pytest.mark.parametrize("name", STORED["transformers"])

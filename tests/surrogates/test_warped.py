@@ -7,13 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 from sklearn.base import clone
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.linear_model import LinearRegression
 
 import uqlearn as uq
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import Warp
 from uqlearn.surrogates._warped import without_collapse
-from uqlearn.surrogates.kriging._warped_likelihood import Hyperparameters, WarpedLikelihood
+from uqlearn.surrogates.kriging._likelihood import Setting
+from uqlearn.surrogates.kriging._warped_likelihood import WarpedLikelihood
 from uqlearn.surrogates.selection._candidates import Candidate, Examples
 from uqlearn.surrogates.selection._chooser import Chooser
 
@@ -46,14 +48,36 @@ def test_a_warp_rises_and_is_undone_by_its_inverse(anchor, unit, log_gap, log_wi
 
 def test_the_likelihoods_gradient_matches_differences():
     Z = normal(25, 3)
-    likelihood = WarpedLikelihood(
-        Z, [Z**2], np.ones((1, 25)), np.exp(np.sin(Z).sum(axis=1)), 1.0, np.zeros(3)
-    )
-    start = Hyperparameters(np.array([0.5, 1, 1.5]), np.array([-1.0, -2, -4]), Warp(0, 2, -1, -0.5))
+    terms = np.array([Z**2 @ Z.T**2, np.diag(Z[:, 0] ** 2)])
+    likelihood = WarpedLikelihood(Z, np.ones((25, 1)), np.exp(np.sin(Z).sum(axis=1)), terms=terms)
+    shares, warp = np.array([-1.0, -2, -3]), Warp(0, 2, -1, -0.5)
+    start = Setting("matern52", np.array([0.5, 1, 1.5]), -4, log_shares=shares, warp=warp)
     numerical = optimize.approx_fprime(
         start.position, lambda at: likelihood.evaluate(start.at(at)).loss, 1e-6
     )
     assert likelihood._derivatives(likelihood.evaluate(start))[0] == pytest.approx(numerical, abs=1e-3)
+
+
+def test_the_covariance_of_warped_kriging_is_that_of_its_errors():
+    X, new = normal(30, 2), np.array([[3, 3], [3, 3.01], [-3, 2], [0.5, 0]])
+    fitted = uq.WarpedKriging().fit(X, np.exp(np.sin(2 * X[:, 0]) + X[:, 1]))
+    mean, covariance = fitted.predict(new, return_cov=True)
+    std = np.sqrt(covariance.diagonal())
+    assert np.array([mean, std]) == pytest.approx(np.array(fitted.predict(new, return_std=True)))
+
+    # The textbook's formula, by scikit-learn's kernel, with the unknown mean as a border of the matrix.
+    process, setting = fitted._process, fitted._setting
+    scaled = Points(fitted._inputs, new).features / np.exp(setting.log_lengths)
+    features = np.vstack([process.features, fitted._trend_features(Points(fitted._inputs, new), scaled)])
+    prior = Matern(nu=2.5)(np.vstack([process.points, scaled])) + features @ features.T
+    prior += np.exp(setting.log_noise) * np.eye(34)
+    bordered = np.block([[prior[:30, :30], np.ones((30, 1))], [np.ones((1, 30)), 0]])
+    across = np.vstack([prior[:30, 30:], np.ones(4)])
+    truth = prior[30:, 30:] - across.T @ np.linalg.solve(bordered, across)
+    sizes = np.sqrt(truth.diagonal())
+    assert covariance / np.outer(std, std) == pytest.approx(truth / np.outer(sizes, sizes), abs=1e-3)
+    with pytest.raises(ValueError, match="not both"):
+        fitted.predict(new, return_std=True, return_cov=True)
 
 
 @every

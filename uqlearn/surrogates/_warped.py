@@ -92,15 +92,19 @@ class WarpedSurrogate(RegressorMixin, BaseEstimator, ABC):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the predictions and, if asked, the standard deviations that the fit itself expects."""
-        if not isinstance(X, Points):
-            check_is_fitted(self)
-            X = validate_data(self, coded(X, self._inputs), dtype=np.float64, reset=False)
-            X = Points(self._inputs, X[:, self._order])
+        X = self._as_points(X)
         results = np.empty((1 + bool(return_std), len(X)))
         for rows in row_blocks(len(X), self._row_width()):
             results[:, rows] = self._predict(X[rows], return_std)
         mean = self.warp_.inverse(results[0])
         return (mean, results[1] * self.warp_.stretch(mean)) if return_std else mean
+
+    def _as_points(self, X: Any) -> Points:
+        if isinstance(X, Points):
+            return X
+        check_is_fitted(self)
+        X = validate_data(self, coded(X, self._inputs), dtype=np.float64, reset=False)
+        return Points(self._inputs, X[:, self._order])
 
     def _towards_threshold(self, mean: FloatArray, std: FloatArray) -> FloatArray:
         """Rescale deviations so that the nearest threshold is as many of them away as on the warped scale.

@@ -51,8 +51,8 @@ def test_the_gradient_of_the_likelihood_matches_finite_differences(kernel, known
     def loss(position):
         return likelihood.at(replace(setting, log_lengths=position[:2], log_noise=position[2])).loss
 
-    gradient, _ = likelihood._derivatives(likelihood._evaluate(setting))
-    assert gradient == pytest.approx(optimize.approx_fprime(setting.position, loss, 1e-6), abs=1e-3)
+    gradient, _ = likelihood._derivatives(likelihood.evaluate(setting))
+    assert gradient[:3] == pytest.approx(optimize.approx_fprime(setting.position[:3], loss, 1e-6), abs=1e-3)
 
 
 def test_the_lengths_of_a_sampled_process_are_recovered():

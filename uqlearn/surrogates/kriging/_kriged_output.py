@@ -11,7 +11,7 @@ from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Function
 from uqlearn.surrogates.kriging._likelihood import Likelihood, Setting
-from uqlearn.surrogates.kriging._process import condition, condition_sparsely
+from uqlearn.surrogates.kriging._process import Prediction, condition, condition_sparsely
 from uqlearn.surrogates.kriging._tuning import Tuner, snapped
 from uqlearn.surrogates.selection._folds import distinct_rows
 
@@ -68,12 +68,12 @@ class KrigedOutput:
         self.widening = min(1 + share, 2.0) ** 2
 
     def predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:
-        mean, *variance = self.process.predict(self._scaled(X), self.trend(X).T, return_std)
-        std = [self.std * np.sqrt(self.widening * values + self.fitted_noise) for values in variance]
-        return [self.offset + self.unit * mean, *std]
+        at = Prediction(self.process, self._scaled(X), self.trend(X).T)
+        std = [self.std * np.sqrt(self.widening * at.variance() + self.fitted_noise)] if return_std else []
+        return [self.offset + self.unit * at.mean, *std]
 
     def covariance(self, X: FloatArray) -> FloatArray:
-        matrix = self.widening * self.process.covariance(self._scaled(X), self.trend(X).T)
+        matrix = self.widening * Prediction(self.process, self._scaled(X), self.trend(X).T).covariance()
         matrix[np.diag_indices(len(X))] += self.fitted_noise
         return self.std**2 * matrix
 

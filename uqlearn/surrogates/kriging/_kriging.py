@@ -25,6 +25,17 @@ _TRENDS = ("constant", "linear", "quadratic")
 _LOG_GAIN = 0.5
 
 
+def check_covariance(n_points: int, n_outputs: int, return_std: bool) -> None:
+    """Refuse a request for `return_cov` that cannot be met."""
+    if return_std:
+        raise ValueError("Ask for return_std or return_cov, not both: the first is the second's diagonal.")
+    if n_points**2 * n_outputs > MAX_MATRIX_SIZE / 2:
+        raise ValueError(
+            f"The covariance of the {n_points:,} points of X is too large to hold. Pass fewer, or use "
+            "return_std."
+        )
+
+
 @parameters(kw_only=True)
 class Kriging(Surrogate):
     """Gaussian-process regression that tunes itself, with a standard deviation for every prediction.
@@ -90,16 +101,8 @@ class Kriging(Surrogate):
         """
         if not return_cov:
             return super().predict(X, return_std)
-        if return_std:
-            raise ValueError(
-                "Ask for return_std or return_cov, not both: the first is the second's diagonal."
-            )
         points = np.asarray(self._check_points(X), dtype=float)
-        if len(points) ** 2 * self._n_outputs > MAX_MATRIX_SIZE / 2:
-            raise ValueError(
-                f"The covariance of the {len(points):,} points of X is too large to hold. Pass fewer, or use "
-                "return_std."
-            )
+        check_covariance(len(points), self._n_outputs, return_std)
         covariance = np.stack([output.covariance(points) for output in self._outputs], axis=-1)
         return super().predict(X), self._shaped(covariance)
 

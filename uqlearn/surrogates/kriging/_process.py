@@ -1,6 +1,7 @@
 """A Gaussian process with a linear trend, conditioned on points: exactly, or through inducing points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -45,9 +46,11 @@ def solve_lower(factor: FloatArray, right: FloatArray, *, transposed: bool = Fal
     return np.asarray(lapack.dtrtrs(factor, right, lower=True, trans=int(transposed))[0])
 
 
-def whiten_rows(factor: FloatArray, rows: FloatArray) -> FloatArray:
+def whiten_rows(factor: FloatArray, rows: FloatArray, inverted: bool = False) -> FloatArray:
     """Return L⁻¹·row for each row of a C-ordered array, which is overwritten."""
-    return np.asarray(blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True).T)
+    return np.asarray(
+        (blas.dtrmm if inverted else blas.dtrsm)(1.0, factor, rows.T, lower=True, overwrite_b=True).T
+    )
 
 
 class TrendFit:
@@ -68,13 +71,19 @@ class TrendFit:
     def weights(self) -> FloatArray:
         return solve_lower(self.factor, self.residual, transposed=True)
 
+    def whitened(self, columns: FloatArray) -> FloatArray:
+        """Return what `residual` would be for each of these columns of outputs."""
+        whitened = solve_lower(self.factor, columns)
+        return np.asarray(whitened - self.Q @ (self.Q.T @ whitened))
+
 
 @dataclass(frozen=True)
 class Conditioned:
     """A process of unit variance given the data, at points Z divided by their lengths.
 
     With k the correlations of a new point with `points`, f its trend and v = L⁻¹k, the mean is
-    k·weights + f·trend_coef and the variance is 1 − |v|² + |(v, f)·spread|².
+    k·weights + f·trend_coef and the variance is 1 − |v|² + |(v, f)·spread|². Random trends add the products
+    of their `features` to k and to that 1. A `factor` that is `inverted` is quicker, and less exact.
     """
 
     kernel: str
@@ -87,42 +96,74 @@ class Conditioned:
     likeliest_variance: float
     loo_residuals: FloatArray
     loo_variances: FloatArray
+    features: FloatArray | None = None
+    inverted: bool = False
 
-    def predict(self, Z: FloatArray, F: FloatArray, return_variance: bool) -> list[FloatArray]:
-        k = correlation(self.kernel, Z, self.points)
-        mean = k @ self.weights + F @ self.trend_coef
-        if not return_variance:
-            return [mean]
-        known, unknown = self._parts(k, F)
-        variance = 1 - np.einsum("ij,ij->i", known, known) + np.einsum("ij,ij->i", unknown, unknown)
-        return [mean, np.maximum(variance, 0) + self.nugget]
 
-    def covariance(self, Z: FloatArray, F: FloatArray) -> FloatArray:
-        known, unknown = self._parts(correlation(self.kernel, Z, self.points), F)
-        matrix = correlation(self.kernel, Z, Z)
+class Prediction:
+    """What a process says of new points Z, given their trend F and the features of any random trends."""
+
+    def __init__(
+        self, process: Conditioned, Z: FloatArray, F: FloatArray, features: FloatArray | None = None
+    ) -> None:
+        self._process, self._Z, self._F, self._features = process, Z, F, features
+        self._k = correlation(process.kernel, Z, process.points)
+        self.mean: FloatArray = self._k @ process.weights + F @ process.trend_coef
+        if features is not None and process.features is not None:
+            self.mean += features @ (process.weights @ process.features)
+
+    def variance(self) -> FloatArray:
+        known, unknown, prior = self._parts
+        return np.asarray(
+            np.maximum(prior - _squares(known) + _squares(unknown), 0) + self._process.nugget * prior
+        )
+
+    def covariance(self) -> FloatArray:
+        known, unknown, _ = self._parts
+        added = unknown if self._features is None else np.hstack([unknown, self._features])
+        matrix = correlation(self._process.kernel, self._Z, self._Z)
         matrix -= known @ known.T
-        matrix += unknown @ unknown.T
-        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0) + self.nugget)
+        matrix += added @ added.T
+        np.fill_diagonal(matrix, self.variance())
         return (matrix + matrix.T) / 2
 
-    def _parts(self, k: FloatArray, F: FloatArray) -> tuple[FloatArray, FloatArray]:
-        known = whiten_rows(self.factor, k)
-        return known, known @ self.spread[: len(self.points)] + F @ self.spread[len(self.points) :]
+    def leaning(self) -> FloatArray:
+        """Return K⁻¹k, the runs' weights in a column for each point. Ask last, of an inverted factor."""
+        factor, known = self._process.factor, self._parts[0].T
+        return np.asarray(blas.dtrmm(1.0, factor, known, lower=True, trans_a=True, overwrite_b=True))
+
+    @cached_property
+    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray | float]:
+        """What the runs tell of each point, whitened; what the unknown trend adds; and the prior variance."""
+        process, k, features = self._process, self._k, self._features
+        if features is not None and process.features is not None:
+            k += features @ process.features.T
+        known, n = whiten_rows(process.factor, k, process.inverted), len(process.points)
+        unknown = known @ process.spread[:n] + self._F @ process.spread[n:]
+        return known, unknown, 1.0 if features is None else 1 + _squares(features)
+
+
+def _squares(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("ij,ij->i", rows, rows))
 
 
 def condition(kernel: str, Z: FloatArray, F: FloatArray, y: FloatArray, noise: FloatArray) -> Conditioned:
-    """Condition on every point. Leave-one-out is in closed form (Dubrule 1983)."""
+    """Condition on every point."""
     factor, nugget = factorise(correlation(kernel, Z, Z), noise)
-    fit = TrendFit(factor, F, y)
+    return conditioned(kernel, Z, TrendFit(factor, F, y), nugget)
+
+
+def conditioned(
+    kernel: str, Z: FloatArray, fit: TrendFit, nugget: float, *, invert: bool = False
+) -> Conditioned:
+    """Return the process behind a fit. Leave-one-out is in closed form (Dubrule 1983)."""
     weights, inverse = fit.weights(), lapack.dtrtri(fit.R)[0]
-    root = lapack.dtrtri(factor, lower=True)[0]
-    root -= fit.Q @ (fit.Q.T @ root)
-    precision = np.maximum(np.einsum("ij,ij->j", root, root), EPSILON)
-    spread = np.vstack([-fit.Q, inverse])
-    coef, variance = inverse @ fit.projection, fit.squares / fit.freedom
-    return Conditioned(
-        kernel, Z, factor, weights, coef, spread, nugget, variance, weights / precision, 1 / precision
-    )
+    root = lapack.dtrtri(fit.factor, lower=True)[0]
+    precision = np.maximum(_squares(root.T - (root.T @ fit.Q) @ fit.Q.T), EPSILON)
+    coef, spread = inverse @ fit.projection, np.vstack([-fit.Q, inverse])
+    errors = fit.squares / fit.freedom, weights / precision, 1 / precision
+    factor = root if invert else fit.factor
+    return Conditioned(kernel, Z, factor, weights, coef, spread, nugget, *errors, inverted=invert)
 
 
 def condition_sparsely(
@@ -137,7 +178,7 @@ def condition_sparsely(
 
     def features(rows: slice) -> tuple[FloatArray, FloatArray]:
         known = whiten_rows(factor, correlation(kernel, Z[rows], points))
-        unexplained = np.maximum(1 - np.einsum("ij,ij->i", known, known), 0)
+        unexplained = np.maximum(1 - _squares(known), 0)
         std = np.sqrt(unexplained + nugget + noise[rows])
         return np.column_stack([known, F[rows], y[rows]]) / std[:, None], std
 
@@ -150,7 +191,7 @@ def condition_sparsely(
     for rows in blocks:
         values, std = features(rows)
         whitened = blas.dtrmm(1.0, spread, values[:, :size], side=1)
-        free = np.maximum(1 - np.einsum("ij,ij->i", whitened, whitened), EPSILON)
+        free = np.maximum(1 - _squares(whitened), EPSILON)
         residuals[rows] = (values[:, size] - values[:, :size] @ coef) * std / free
         variances[rows] = std**2 / free
     weights = solve_lower(factor, coef[:m], transposed=True)

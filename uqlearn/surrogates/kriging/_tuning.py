@@ -56,8 +56,8 @@ class Tuner:
         for rows in more:
             best, rival = (self._with_noise(setting) for setting in (best, rival))
             if rival.kernel != best.kernel and rival.loss < best.loss + _CLOSE_RIVAL * len(few.y):
-                best = min((rows.maximise(s, steps=3) for s in (best, rival)), key=self._handicapped)
-            best = self._settle_noise(rows, rows.maximise(best))
+                best = min((rows.maximise(s, steps=3).setting for s in (best, rival)), key=self._handicapped)
+            best = self._settle_noise(rows, rows.maximise(best).setting)
         return best
 
     def _search(self, data: Likelihood) -> tuple[Setting, Setting]:
@@ -93,7 +93,7 @@ class Tuner:
         )
 
     def _climb(self, data: Likelihood, start: Setting) -> Setting:
-        return data.maximise(start, lengths=self.optimize)
+        return data.maximise(start, lengths=self.optimize).setting
 
     def _resolve_ripples(self, data: Likelihood, setting: Setting) -> Setting:
         """Look for a fast effect of one input that is passing for noise.
@@ -101,7 +101,7 @@ class Tuner:
         No climb leads there: the likelihood is flat in a length that is far too long.
         """
         while self.optimize and setting.noisy:
-            patterns = _serial_correlations(data.Z, data.weights(setting))
+            patterns = _serial_correlations(data.Z, data.evaluate(setting).fit.weights())
             if patterns.max() * math.sqrt(len(data.y)) < _PATTERN:
                 break
             suspect = np.arange(len(patterns)) == patterns.argmax()

@@ -1,22 +1,25 @@
 """Kriging for engineering models: a warped output, random trends, and axes of its own choosing."""
 
 import math
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.linalg import blas, lapack
 
 from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import SPACES, Points
-from uqlearn.surrogates._warp import Warp, spread_of
+from uqlearn.surrogates._warp import spread_of
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
-from uqlearn.surrogates.kriging._kernels import correlation, correlation_and_slope
-from uqlearn.surrogates.kriging._warped_likelihood import KERNEL, Evaluated, Hyperparameters, WarpedLikelihood
+from uqlearn.surrogates.kriging._kernels import correlation_and_slope
+from uqlearn.surrogates.kriging._kriging import check_covariance
+from uqlearn.surrogates.kriging._likelihood import Evaluation, Setting
+from uqlearn.surrogates.kriging._process import Conditioned, Prediction, conditioned
+from uqlearn.surrogates.kriging._warped_likelihood import WarpedLikelihood
 
+_KERNEL = "matern52"
 # The runs that tune the process, and that it is conditioned on. The time grows as the cube of each.
 _TUNING_ROWS, _CONDITIONING_ROWS = 400, 800
 _STEPS = 12
@@ -75,6 +78,28 @@ class WarpedKriging(WarpedSurrogate):
     threshold: Any = None
     warm_start: bool = False
 
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """Return the predictions and, if asked, their standard deviations or their (n, n) covariance.
+
+        Both are carried back from the warped scale by its slope at each prediction.
+        """
+        if not return_cov:
+            return super().predict(X, return_std)
+        points = self._as_points(X)
+        check_covariance(len(points), 1, return_std)
+        mean, std = super().predict(points, True)
+        return mean, self.error_correlation(points) * np.outer(std, std)
+
+    def error_correlation(self, points: Points) -> FloatArray:
+        """Return the correlation matrix of the errors at some hundreds of points."""
+        matrix = self._at(points).covariance()
+        matrix[np.diag_indices(len(points))] += math.exp(self._setting.log_noise)
+        stds = np.sqrt(matrix.diagonal())
+        return np.asarray(np.clip(matrix / np.outer(stds, stds), -1, 1))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_from_version_0_2(**state) if "_root" in state else state)
+
     def _fit(self, training: TrainingSet, warm: bool) -> None:
         check_choice("space", self.space, SPACES)
         check_choice("rotate", self.rotate, (True, False))
@@ -83,8 +108,10 @@ class WarpedKriging(WarpedSurrogate):
             dim = self._coordinates(few.points).shape[1]
             self._axes: FloatArray | None = None
             self._prior_offsets = np.zeros(dim)
-            shares = [_START_TREND] * (1 + len(_trends(few.points))) + [_START_NOISE] * 2
-            start = Hyperparameters(np.full(dim, math.log(3 * math.sqrt(dim))), np.array(shares), Warp())
+            shares = np.array([_START_TREND] * (1 + len(_trends(few.points))) + [_START_NOISE])
+            start = Setting(
+                _KERNEL, np.full(dim, math.log(3 * math.sqrt(dim))), _START_NOISE, log_shares=shares
+            )
             for _ in range(2):
                 start = self._tune(few, start).setting
             self._condition(few, self._likelihood(few).evaluate(start))
@@ -97,14 +124,17 @@ class WarpedKriging(WarpedSurrogate):
             likelihood = self._likelihood(many)
             self._condition(many, likelihood.evaluate(likelihood.rewarped(self._setting, many.thresholds)))
 
-    def _tune(self, training: TrainingSet, start: Hyperparameters) -> Evaluated:
+    def _tune(self, training: TrainingSet, start: Setting) -> Evaluation:
         likelihood = self._likelihood(training)
-        return likelihood.maximise(likelihood.rewarped(start, training.thresholds), _STEPS)
+        return likelihood.maximise(likelihood.rewarped(start, training.thresholds), steps=_STEPS)
 
     def _likelihood(self, training: TrainingSet) -> WarpedLikelihood:
-        noises = np.array([np.ones(len(training.y)), training.remoteness**4])
-        Z, trends = self._rotated(training.points), _trends(training.points)
-        return WarpedLikelihood(Z, trends, noises, training.y, self._unit, self._prior_offsets)
+        """The further terms are the random trends and, last, a noise that grows away from the threshold."""
+        terms = np.array(
+            [*(each @ each.T for each in _trends(training.points)), np.diag(training.remoteness**4)]
+        )
+        Z, F = self._rotated(training.points), np.ones((len(training.y), 1))
+        return WarpedLikelihood(Z, F, training.y, None, terms, self._prior_offsets, self._unit)
 
     def _coordinates(self, points: Points) -> FloatArray:
         return points.features if self.space == "standard" else points.values
@@ -112,38 +142,28 @@ class WarpedKriging(WarpedSurrogate):
     def _rotated(self, points: Points) -> FloatArray:
         return self._coordinates(points) if self._axes is None else self._coordinates(points) @ self._axes
 
-    def _condition(self, training: TrainingSet, at: Evaluated) -> None:
-        fit, setting = at.fit, at.setting
-        self._setting, self.warp_, self._points = setting, setting.warp, at.points
-        self._roots = np.exp(setting.log_shares[:-2] / 2)
-        self._features = self._trend_features(training.points, at.points)
-        self._nugget, self._noise = at.nugget, math.exp(setting.log_shares[-2])
-        scale = setting.warp.scale(training.y, self._unit)
-        self._weights = fit.weights() / scale
-        self._coefficients = self._weights @ self._features
-        self._mean = setting.warp(training.y).mean() + fit.projection[0] / fit.R[0, 0] / scale
-        self._std = math.sqrt(fit.squares / fit.freedom) / scale
-        self._mean_direction, self._mean_size = fit.Q[:, 0], fit.R[0, 0]
-        self._root = lapack.dtrtri(fit.factor, lower=True)[0]
-        precision = np.einsum("ij,ij->j", self._root, self._root) - (self._mean_direction @ self._root) ** 2
+    def _condition(self, training: TrainingSet, at: Evaluation) -> None:
+        self._setting, self.warp_ = at.setting, at.setting.warp
+        self._offset, self._scale = self.warp_(training.y).mean(), self.warp_.scale(training.y, self._unit)
+        process = conditioned(_KERNEL, at.points, at.fit, at.nugget, invert=True)
+        self._process = replace(process, features=self._trend_features(training.points, at.points))
         # Each run's leave-one-out error, squared and in its own deviations, averaged with the typical one.
-        squares = (self._weights / self._std) ** 2 / np.maximum(precision, 1e-300)
+        squares = process.loo_residuals**2 / process.loo_variances
         self._misfits = (squares + np.median(squares) / special.ndtri(0.75) ** 2) / 2
 
     def _trend_features(self, points: Points, scaled: FloatArray) -> FloatArray:
-        return np.hstack(
-            [root * part for root, part in zip(self._roots, [scaled, *_trends(points)], strict=True)]
-        )
+        pairs = zip(np.exp(self._setting.log_shares[:-1] / 2), [scaled, *_trends(points)], strict=True)
+        return np.hstack([root * part for root, part in pairs])
 
-    def _turned(self, training: TrainingSet) -> Hyperparameters:
+    def _turned(self, training: TrainingSet) -> Setting:
         """Turn the axes to those of the gradients' mean outer product, and return lengths to start from."""
-        setting = self._setting
+        setting, points = self._setting, self._process.points
         inverse = np.exp(-setting.log_lengths)
         metric = np.diag(inverse) if self._axes is None else self._axes * inverse
         known = training.slopes if self.space == "standard" else None
         if known is None:
-            pulls = correlation_and_slope(KERNEL, self._points)[1] * self._weights
-            gradients = pulls @ self._points - pulls.sum(axis=1, keepdims=True) * self._points
+            pulls = correlation_and_slope(_KERNEL, points)[1] * self._process.weights
+            gradients = pulls @ points - pulls.sum(axis=1, keepdims=True) * points
             # The trend carries the mean slope, so the axes should follow what bends.
             gradients = (gradients - gradients.mean(axis=0)) @ metric.T
         else:
@@ -155,44 +175,29 @@ class WarpedKriging(WarpedSurrogate):
         log_lengths = -np.log(np.linalg.norm(self._axes.T @ metric, axis=1))
         if known is not None:
             log_lengths = log_lengths.min() + offsets
-        return Hyperparameters(log_lengths, setting.log_shares, setting.warp)
+        return replace(setting, log_lengths=log_lengths)
 
     def _row_width(self) -> int:
-        return len(self._points)
+        return len(self._process.points)
+
+    def _at(self, points: Points) -> Prediction:
+        scaled = self._rotated(points) * np.exp(-self._setting.log_lengths)
+        return Prediction(
+            self._process, scaled, np.ones((len(points), 1)), self._trend_features(points, scaled)
+        )
 
     def _predict(self, points: Points, return_std: bool) -> list[FloatArray]:
-        scaled = self._rotated(points) * np.exp(-self._setting.log_lengths)
-        features, k = self._trend_features(points, scaled), correlation(KERNEL, scaled, self._points)
-        mean = self._mean + k @ self._weights + features @ self._coefficients
+        at = self._at(points)
+        mean = self._offset + at.mean / self._scale
         if not return_std:
             return [mean]
-        known, unknown = self._parts(k, features)
-        prior = 1 + np.einsum("nk,nk->n", features, features)
-        variance = np.maximum(prior - np.einsum("nk,nk->n", known, known) + unknown**2, 0)
+        variance = at.variance() + math.exp(self._setting.log_noise)
         # A model is seldom stationary, so scale by the misfit of the runs that each point leans on.
-        leaning = (
-            blas.dtrmm(1.0, self._root, known.T, lower=True, trans_a=True, overwrite_b=True) ** 2 + 1e-100
-        )
+        leaning = at.leaning()
+        leaning *= leaning
+        leaning += 1e-100
         local = self._misfits @ leaning / leaning.sum(axis=0)
-        return [mean, self._std * np.sqrt(local * (variance + self._nugget * prior + self._noise))]
-
-    def _parts(self, k: FloatArray, features: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return what the runs tell of each point, whitened, and the error that the unknown mean adds."""
-        k += features @ self._features.T
-        known = blas.dtrmm(1.0, self._root, k.T, lower=True, overwrite_b=True).T
-        return known, 1 / self._mean_size - known @ self._mean_direction
-
-    def error_correlation(self, points: Points) -> FloatArray:
-        """Return the correlation matrix of the errors at some hundreds of points."""
-        scaled = self._rotated(points) * np.exp(-self._setting.log_lengths)
-        features = self._trend_features(points, scaled)
-        known, unknown = self._parts(correlation(KERNEL, scaled, self._points), features)
-        matrix = correlation(KERNEL, scaled, scaled) + features @ features.T
-        floor = self._nugget * matrix.diagonal() + self._noise
-        matrix += np.outer(unknown, unknown) - known @ known.T
-        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0) + floor)
-        stds = np.sqrt(matrix.diagonal())
-        return np.asarray(np.clip(matrix / np.outer(stds, stds), -1, 1))
+        return [mean, np.sqrt(local * variance) / self._scale]
 
 
 def _trends(points: Points) -> list[FloatArray]:
@@ -200,3 +205,16 @@ def _trends(points: Points) -> list[FloatArray]:
     size, squares = math.sqrt(points.features.shape[1]), (points.features**2 - 1) / math.sqrt(2)
     planes = [points.features] if points.inputs.all_normal else [points.features, points.values]
     return [part / size for part in (*planes, squares, squares.sum(axis=1, keepdims=True))]
+
+
+def _from_version_0_2(**state: Any) -> dict[str, Any]:
+    """That version held the parts of the process itself, on the warped scale, and the noise as a share."""
+    old, take, unkept = state["_setting"], state.pop, np.empty(0)
+    setting = Setting(_KERNEL, old.log_lengths, old.log_shares[-2], log_shares=np.delete(old.log_shares, -2))
+    trend = np.array([take("_mean")]), np.append(-take("_mean_direction"), 1 / take("_mean_size"))[:, None]
+    runs, variance = (take("_points"), take("_root"), take("_weights")), take("_std") ** 2
+    process = Conditioned(
+        _KERNEL, *runs, *trend, take("_nugget"), variance, unkept, unkept, take("_features"), True
+    )
+    changed = {"_setting": replace(setting, warp=old.warp), "_misfits": variance * state["_misfits"]}
+    return state | changed | {"_process": process, "_offset": 0.0, "_scale": 1.0}
