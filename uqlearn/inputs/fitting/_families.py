@@ -74,16 +74,19 @@ class Family:
         if x.min() >= self.ends.low and x.max() <= self.ends.high and (self.discrete or np.ptp(x) > 0):
             try:
                 with np.errstate(all="ignore"):
+                    climb = partial(
+                        maximise, partial(self.log_likelihood, x, sides=sides), self.ranges, x.std()
+                    )
                     if searches and start is not None and np.isfinite(self.log_likelihood(x, start, sides)):
-                        return maximise(self, x, sides, [start], rough=True)
+                        return climb([start], rough=True)
                     starts = [
                         np.array(
                             estimator((x - self.fixed.get("loc", 0)) / self.fixed.get("scale", 1)), float
                         )
                     ]
-                    if searches and self.is_open:
-                        starts += starts_beyond_the_ends(self, x)
-                    return maximise(self, x, sides, starts) if searches else starts[0]
+                    if searches and self.is_open and "loc" in self.ranges:
+                        starts += starts_beyond_the_ends(self.scipy, x)
+                    return climb(starts) if searches else starts[0]
             except (ValueError, RuntimeError, ArithmeticError):
                 pass
         return np.full(len(self.ranges), np.nan)

@@ -1,16 +1,15 @@
 """Searching for the maximum of a likelihood that has no estimator of its own."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from uqlearn._support.typing import FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from uqlearn.inputs.fitting._families import Family
+from uqlearn._support.typing import FloatArray
+from uqlearn.inputs.marginals._tabulated import Support
 
 # A free end of the support starts so many ranges of the data beyond them.
 _GAPS = (1e-9, 0.02, 0.3, 3.0)
@@ -20,11 +19,16 @@ _FIRST_STEP = 0.1
 
 
 def maximise(
-    family: "Family", x: FloatArray, sides: IntArray | None, starts: list[FloatArray], *, rough: bool = False
+    log_likelihood: Callable[[FloatArray], Any],
+    ranges: Mapping[str, Support | None],
+    spread: float,
+    starts: list[FloatArray],
+    *,
+    rough: bool = False,
 ) -> FloatArray:
     """Climb from the likeliest starts by Nelder and Mead's method, which can follow the edge of a support."""
-    spans = [span for span in family.ranges.values() if span is not None]
-    units = np.array([x.std() if name == "loc" else 1.0 for name in family.ranges])
+    spans = [span for span in ranges.values() if span is not None]
+    units = np.array([spread if name == "loc" else 1.0 for name in ranges])
 
     def climb(start: FloatArray) -> FloatArray:
         origin = np.clip(
@@ -49,7 +53,7 @@ def maximise(
         return min(start, at(found.x), key=cost)
 
     def cost(parameters: FloatArray) -> float:
-        return min(-float(family.log_likelihood(x, parameters, sides)), 1e300)
+        return min(-float(log_likelihood(parameters)), 1e300)
 
     best = min(map(climb, sorted(starts, key=cost)[:_FOLLOWED]), key=cost)
     for _ in range(0 if rough else _RESTARTS):
@@ -57,21 +61,17 @@ def maximise(
     return best
 
 
-def starts_beyond_the_ends(family: "Family", x: FloatArray) -> list[FloatArray]:
+def starts_beyond_the_ends(family: Any, x: FloatArray) -> list[FloatArray]:
     """Return scipy's fits with the location held near the data's ends, where the free fit so often stalls."""
     starts, spread = [], float(np.ptp(x))
-    if "loc" not in family.ranges:
-        return []
     with warnings.catch_warnings(action="ignore"):
         with suppress(ValueError, RuntimeError, ArithmeticError):
-            starts.append(np.array(family.scipy.fit(x), float))
-        ends = [(x.min(), -1)] * (family.scipy.a == 0) + [(x.max(), 1)] * (family.scipy.b == 0)
+            starts.append(np.array(family.fit(x), float))
+        ends = [(x.min(), -1)] * (family.a == 0) + [(x.max(), 1)] * (family.b == 0)
         for (end, side), gap in ((end, gap) for end in ends for gap in _GAPS):
             with suppress(ValueError, RuntimeError, ArithmeticError):
-                *shapes, _, scale = family.scipy.fit((x - end) / spread - side * gap, floc=0)
+                *shapes, _, scale = family.fit((x - end) / spread - side * gap, floc=0)
                 starts.append(np.array([*shapes, end + side * gap * spread, scale * spread]))
     # Where the shape sets an end, as in the generalised extreme value family, a shape near 0 sets none.
-    plain = (
-        np.array([*[shape] * family.scipy.numargs, np.median(x), x.std()]) for shape in (-0.05, 0.05, 1.0)
-    )
+    plain = (np.array([*[shape] * family.numargs, np.median(x), x.std()]) for shape in (-0.05, 0.05, 1.0))
     return [*starts, *plain]
