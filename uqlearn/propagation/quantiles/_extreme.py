@@ -32,12 +32,14 @@ _STEP_MASS = 10
 _REMEDY = "Raise the budget."
 
 
-def weighted_quantile(values: FloatArray, log_weights: FloatArray, tails: list[float]) -> list[float]:
-    """Return, for each tail probability, the lowest value that is exceeded no more often."""
-    order = np.argsort(-values)
-    reached = np.cumsum(np.exp(log_weights[order])) / len(values)
-    ranks = np.minimum(np.searchsorted(reached, tails, side="right"), len(values) - 1)
-    return [float(value) for value in values[order[ranks]]]
+def _upper_quantiles(values: FloatArray, log_weights: FloatArray, tails: list[float]) -> list[float]:
+    """Return the value at which each tail probability is reached, from the top."""
+    # Importance weights do not sum to 1. The lowest value takes any tail that is more than their sum.
+    masses = np.append(np.exp(log_weights) / len(values), 1.0)
+    shares = np.minimum(np.divide(tails, masses.sum()), 1)
+    # Counting from the top keeps the digits of a tiny tail.
+    found = np.quantile(-np.append(values, values.min()), shares, weights=masses, method="inverted_cdf")
+    return [-float(value) for value in found]
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class _QuantileTarget:
     rule: PooledLevels
 
     def aim(self, drawn: WeightedSample) -> IntermediateTarget:
-        (quantile,) = weighted_quantile(drawn.values, drawn.log_weights, [self.tail])
+        (quantile,) = _upper_quantiles(drawn.values, drawn.log_weights, [self.tail])
         margins = drawn.values - quantile
         tied = margins == 0
         if tied.sum() > 1 and np.exp(drawn.log_weights[tied]).sum() > _STEP_MASS * self.tail * len(tied):
@@ -95,14 +97,14 @@ class ExtremeSampler:
         values, log_ratios, _ = (
             np.concatenate(part)[: sizes.sum()] for part in zip(*self._parts, strict=True)
         )
-        (quantile,) = weighted_quantile(values, log_ratios, [self._tail])
+        (quantile,) = _upper_quantiles(values, log_ratios, [self._tail])
         beyond, excess = WeightSums(), WeightSums()
         beyond.add(np.where(values >= quantile, log_ratios, -np.inf), sizes)
         with np.errstate(divide="ignore"):
             excess.add(log_ratios + np.log(np.maximum(values - quantile, 0) / self._tail), sizes)
         critical = critical_value(confidence, max(min(len(sizes), beyond.effective_size) - 1, 1))
         factor = math.exp(critical * beyond.std_error / (beyond.value or 1))
-        low, high = weighted_quantile(values, log_ratios, [self._tail * factor, self._tail / factor])
+        low, high = _upper_quantiles(values, log_ratios, [self._tail * factor, self._tail / factor])
         diagnostics, concerns = beyond.judge(_REMEDY)
         if not excess.value and beyond.value > _STEP_MASS * self._tail:
             concerns = [
