@@ -22,7 +22,7 @@ _FOLDERS = {
     "rare.rays": "directional line ray_sampler rays stratification",
     "rare.splitting": "forecast genealogy island levels markov particles subset",
     "sensitivity.variance": "event expansion failures neighbours pick_freeze redraw rows shapley shares "
-    "sobol stand_in subsets variance",
+    "sobol subsets variance",
     "sensitivity.screening": "fast local morris pawn regression salib",
     "sampling.proposals": "auto em families foreign gaussian projections protocols recipes subspace vmfn",
     "propagation.means": "control moments multilevel multilevel_problem quadrature taylor",
@@ -49,6 +49,8 @@ _MODULES = {
     "sampling._planes": "surrogates.ridge._planes",
     "sampling._polynomial": "surrogates.ridge._monomials",
     "sampling._ridge": "surrogates.ridge._ridge_search",
+    "sensitivity._stand_in": "sensitivity.variance._cross_validated",
+    "sensitivity.variance._stand_in": "sensitivity.variance._cross_validated",
     "sensitivity._empirical": "inputs._empirical",
     **{f"pipeline.{name}": "pipeline._released" for name in _OLD_PIPELINE},
 }
@@ -71,6 +73,7 @@ _CLASSES = {
     "rare._tally.Tally": "WeightSums",
     "sampling._auto.DefendedMixture": "DefensiveMixture",
     "sampling._chances.Chances": "ConditionalProbability",
+    "sensitivity._stand_in.StandIn": "CrossValidatedSurrogate",
     "surrogates.kriging._warped_likelihood.Hyperparameters": "surrogates.kriging._likelihood.Setting",
     "surrogates._penalised._Monomials": "_PowerFeatures",
 }

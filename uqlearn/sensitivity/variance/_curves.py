@@ -19,7 +19,7 @@ from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._dependence import dependent_pairs
 from uqlearn.sensitivity._indices import Indices, varies
 from uqlearn.sensitivity._sample import Sample
-from uqlearn.sensitivity.variance._stand_in import StandIn
+from uqlearn.sensitivity.variance._cross_validated import CrossValidatedSurrogate
 from uqlearn.surrogates import as_function, check_surrogates
 
 # The other inputs are averaged over so many scramblings of so many points.
@@ -154,13 +154,13 @@ class EffectCurves(Analyser):
     def _fit_sample(self, sample: Sample) -> None:
         if sample.inputs is None or sample.inputs.dependent_blocks:
             _refuse([sample.names[column] for column in np.argwhere(dependent_pairs(sample.X))[:1].ravel()])
-        stand_in = StandIn(self.surrogate, sample, self._rng)
-        self.surrogate_, self.check_ = stand_in.regressor, stand_in.check
-        if not stand_in.check.passed and varies(sample.outputs).any():
-            self._concerns.append(stand_in.failure())
+        trained = CrossValidatedSurrogate(self.surrogate, sample, self._rng)
+        self.surrogate_, self.check_ = trained.regressor, trained.check
+        if not trained.check.passed and varies(sample.outputs).any():
+            self._concerns.append(trained.failure())
         inputs = sample.inputs or empirical_inputs(sample.X, sample.names, sample.random_columns)
-        functions = [_Predicting(each) for each in [stand_in.regressor, *(fit for _, fit in stand_in.folds)]]
-        self._trace(inputs, functions, np.sqrt(stand_in.unexplained)[:, np.newaxis])
+        functions = [_Predicting(each) for each in [trained.regressor, *(fit for _, fit in trained.folds)]]
+        self._trace(inputs, functions, np.sqrt(trained.unexplained)[:, np.newaxis])
 
     def _trace(self, inputs: Inputs, functions: list[Any], relative_error: Any) -> None:
         """`functions` are the surrogate, and then its folds."""

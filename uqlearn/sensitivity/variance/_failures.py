@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Evaluator, Problem
 from uqlearn.rare import FailureSampler
-from uqlearn.sensitivity.variance._stand_in import MIN_TRAINING_RUNS, without_copula
+from uqlearn.sensitivity.variance._cross_validated import MIN_TRAINING_RUNS, without_copula
 from uqlearn.surrogates import Examples, as_function, check_surrogates, fit_best, overall_candidates
 
 # Runs that a regressor, and a classifier, learn the boundary from: more are slower, and leave fewer to test.

@@ -14,9 +14,9 @@ from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices, whole_blocks
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity._table import Section
+from uqlearn.sensitivity.variance._cross_validated import CrossValidatedSurrogate
 from uqlearn.sensitivity.variance._pick_freeze import MIN_ROWS, BaseRuns, PickFreeze, calls_per_row
 from uqlearn.sensitivity.variance._shares import Shares
-from uqlearn.sensitivity.variance._stand_in import StandIn
 from uqlearn.sensitivity.variance._subsets import Plan, sobol_plan
 from uqlearn.sensitivity.variance._variance import SURROGATE_CALLS, SURROGATE_ROWS, VarianceAnalyser
 from uqlearn.surrogates import as_function, check_surrogates
@@ -169,10 +169,10 @@ class SobolIndices(VarianceAnalyser):
         k = len(self._groups)
         return np.repeat([0.0, 1.0, 0.0], [k, k, k * (k - 1) // 2 * self.second_order])
 
-    def _error_reach(self, stand_in: StandIn, shares: Shares) -> FloatArray:
+    def _error_reach(self, trained: CrossValidatedSurrogate, shares: Shares) -> FloatArray:
         reach, members = np.ones_like(shares.value), self._groups.members
         alone = np.flatnonzero(members.sum(axis=1) == 1)
-        reach[:, alone] = stand_in.main_effect_bounds(self.confidence)[:, members[alone].argmax(axis=1)]
+        reach[:, alone] = trained.main_effect_bounds(self.confidence)[:, members[alone].argmax(axis=1)]
         return reach
 
     def _sample_cheaply(self, function: Function, inputs: Inputs, n_calls: int) -> Shares:
@@ -187,16 +187,16 @@ class SobolIndices(VarianceAnalyser):
         if adaptive and n < _FEWEST_USEFUL_ROWS:
             return self._by_surrogate_alone(base)
         self._require_budget(MIN_ROWS * self._calls_per_row(), ", or use method='surrogate'")
-        stand_in, shares = self._try_surrogate(base, 2 * n, _BREAK_EVEN / n) if adaptive else (None, None)
+        trained, shares = self._try_surrogate(base, 2 * n, _BREAK_EVEN / n) if adaptive else (None, None)
         if shares is not None:
             return shares
         self.method_ = "pick-freeze"
         planned, n = n, self._rows_after_listening(base, n)
         study = PickFreeze(base, n, self._groups.members, self.second_order, min(planned, n * 5 // 4))
         shares = study.shares(self.confidence)
-        if stand_in is None or not 0 < stand_in.unexplained.max() < _USELESS_CONTROL:
+        if trained is None or not 0 < trained.unexplained.max() < _USELESS_CONTROL:
             return shares
-        controlled = study.controlled_shares(self._controls(stand_in, n, problem.inputs), self.confidence)
+        controlled = study.controlled_shares(self._controls(trained, n, problem.inputs), self.confidence)
         widths = [np.nansum((each.indices.below + each.indices.above) ** 2) for each in (controlled, shares)]
         return controlled if widths[0] < _CONTROL_GAIN**2 * widths[1] else shares
 
@@ -211,15 +211,17 @@ class SobolIndices(VarianceAnalyser):
             )
         return min(n, (evaluator.remaining + len(base)) // cost, evaluator.remaining // (cost - 2))
 
-    def _controls(self, stand_in: StandIn, n: int, inputs: Inputs) -> list[tuple[slice, Function, Shares]]:
+    def _controls(
+        self, trained: CrossValidatedSurrogate, n: int, inputs: Inputs
+    ) -> list[tuple[slice, Function, Shares]]:
         """Give each row of the design a fit that has not seen it."""
         fits = [
             (slice(rows.start // 2, min(rows.stop // 2, n)), fitted)
-            for rows, fitted in stand_in.folds
+            for rows, fitted in trained.folds
             if rows.start < 2 * n
         ]
-        if len(stand_in) < 2 * n:
-            fits.append((slice(len(stand_in) // 2, n), stand_in.regressor))
+        if len(trained) < 2 * n:
+            fits.append((slice(len(trained) // 2, n), trained.regressor))
         X = inputs.sample(_MEAN_POINTS, "sobol", draw_seed(self._rng))
 
         def centre(function: Function) -> Function:

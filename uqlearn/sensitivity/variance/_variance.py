@@ -17,19 +17,19 @@ from uqlearn.sensitivity._coverage import unlike
 from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices
 from uqlearn.sensitivity._sample import Sample
+from uqlearn.sensitivity.variance._cross_validated import (
+    MIN_TRAINING_RUNS,
+    CrossValidatedSurrogate,
+    chance_alignment,
+    error_margins,
+    without_copula,
+)
 from uqlearn.sensitivity.variance._event import EventStudy
 from uqlearn.sensitivity.variance._expansion import expansion_shares
 from uqlearn.sensitivity.variance._neighbours import MAX_ROWS, NeighbourGame
 from uqlearn.sensitivity.variance._pick_freeze import BaseRuns
 from uqlearn.sensitivity.variance._rows import shares_under_rows
 from uqlearn.sensitivity.variance._shares import Shares
-from uqlearn.sensitivity.variance._stand_in import (
-    MIN_TRAINING_RUNS,
-    StandIn,
-    chance_alignment,
-    error_margins,
-    without_copula,
-)
 from uqlearn.sensitivity.variance._subsets import Scheme
 from uqlearn.surrogates import (
     Points,
@@ -168,16 +168,16 @@ class VarianceAnalyser(Analyser):
             return self._sample_model(problem)
         return self._by_surrogate_alone(BaseRuns(self._run, problem.inputs, self._rng))
 
-    def _train(self, sample: Sample) -> StandIn:
+    def _train(self, sample: Sample) -> CrossValidatedSurrogate:
         if (
             not check_surrogates(self.surrogate)
             and sample.inputs
             and split_block(sample.inputs, self._groups.members)
         ):
             sample = replace(sample, inputs=without_copula(sample.inputs))
-        return StandIn(self.surrogate, sample, self._rng)
+        return CrossValidatedSurrogate(self.surrogate, sample, self._rng)
 
-    def _train_on(self, X: FloatArray, outputs: FloatArray) -> StandIn:
+    def _train_on(self, X: FloatArray, outputs: FloatArray) -> CrossValidatedSurrogate:
         inputs = self._evaluator.problem.inputs
         return self._train(Sample(X, outputs, inputs.names, inputs))
 
@@ -190,71 +190,71 @@ class VarianceAnalyser(Analyser):
             else min(budget, _MAX_TRAINING_RUNS)
         )
 
-    def _looks(self, base: BaseRuns, most: int) -> StandIn:
+    def _looks(self, base: BaseRuns, most: int) -> CrossValidatedSurrogate:
         """Train on more and more runs, up to `most`, until the surrogate is as good as exact."""
         spared = FIRST_REPEATS * (most > MIN_TRAINING_RUNS + FIRST_REPEATS)
         for size in [*(size for size in _FIRST_LOOKS if 2 * size <= most), most]:
             # While the model may be noisy, the last few calls of the budget are left for finding out.
-            stand_in = self._train_on(*base.first(min(size, len(base) + self._evaluator.remaining - spared)))
-            spared *= bool(stand_in.unexplained.max() > _NO_ROOM_FOR_NOISE)
-            if stand_in.precise:
+            trained = self._train_on(*base.first(min(size, len(base) + self._evaluator.remaining - spared)))
+            spared *= bool(trained.unexplained.max() > _NO_ROOM_FOR_NOISE)
+            if trained.precise:
                 break
-        return stand_in
+        return trained
 
-    def _complete(self, stand_in: StandIn, base: BaseRuns) -> StandIn:
+    def _complete(self, trained: CrossValidatedSurrogate, base: BaseRuns) -> CrossValidatedSurrogate:
         """Spend the remaining training runs. They test even an exact fit, which may have missed a corner."""
-        if stand_in.unexplained.max() > _NO_ROOM_FOR_NOISE:
-            self._listen(*base.first(len(stand_in)))
+        if trained.unexplained.max() > _NO_ROOM_FOR_NOISE:
+            self._listen(*base.first(len(trained)))
         X, outputs = base.first(min(self._most_training_runs(), len(base) + self._evaluator.remaining))
-        if stand_in.precise:
-            stand_in.check_on(X[len(stand_in) :], outputs[len(stand_in) :])
-        if stand_in.precise or len(stand_in) == len(X):
-            return stand_in
+        if trained.precise:
+            trained.check_on(X[len(trained) :], outputs[len(trained) :])
+        if trained.precise or len(trained) == len(X):
+            return trained
         return self._train_on(X, outputs)
 
     def _try_surrogate(
         self, base: BaseRuns, n_runs: int, rival_error: float
-    ) -> tuple[StandIn, Shares | None]:
+    ) -> tuple[CrossValidatedSurrogate, Shares | None]:
         """Train on n_runs. Go on with the surrogate alone if it promises to pass, and to beat sampling.
 
         `rival_error` is the unexplained share at which sampling the model would do as well.
         """
-        stand_in = self._looks(base, min(n_runs, _FIRST_LOOKS[-1]))
+        trained = self._looks(base, min(n_runs, _FIRST_LOOKS[-1]))
         most = self._most_training_runs()
         # The error falls faster than this on a smooth or kinked model, and a little slower across a jump.
-        forecast = min(stand_in.unexplained.max(), 1) * len(stand_in) / most
-        if not stand_in.unexplained.any() and not stand_in.check.passed:
-            return stand_in, None
+        forecast = min(trained.unexplained.max(), 1) * len(trained) / most
+        if not trained.unexplained.any() and not trained.check.passed:
+            return trained, None
         if forecast > min(1 - MIN_Q2, rival_error) or self._evaluator.n_crashed:
-            return stand_in, None
-        stand_in = self._complete(stand_in, base)
-        if not stand_in.check.passed and self._evaluator.remaining >= _ENOUGH_LEFT * self._evaluator.budget:
-            return stand_in, None
-        return stand_in, self._trust(stand_in, self._evaluator.problem.inputs)
+            return trained, None
+        trained = self._complete(trained, base)
+        if not trained.check.passed and self._evaluator.remaining >= _ENOUGH_LEFT * self._evaluator.budget:
+            return trained, None
+        return trained, self._trust(trained, self._evaluator.problem.inputs)
 
     def _by_surrogate_alone(self, base: BaseRuns) -> Shares:
         self._require_budget(MIN_TRAINING_RUNS)
-        stand_in = self._complete(self._looks(base, self._most_training_runs()), base)
-        return self._trust(stand_in, self._evaluator.problem.inputs)
+        trained = self._complete(self._looks(base, self._most_training_runs()), base)
+        return self._trust(trained, self._evaluator.problem.inputs)
 
-    def _trust(self, stand_in: StandIn, inputs: Inputs) -> Shares:
-        if clipped := clipped_expansion(stand_in.regressor):
+    def _trust(self, trained: CrossValidatedSurrogate, inputs: Inputs) -> Shares:
+        if clipped := clipped_expansion(trained.regressor):
             beyond = clipped.share_beyond(Points.typical(inputs).X)
             return self._adopt(
-                stand_in, self._sample_cheaply(clipped, inputs, self._cheap_calls()).plus(beyond, beyond)
+                trained, self._sample_cheaply(clipped, inputs, self._cheap_calls()).plus(beyond, beyond)
             )
-        shares = self._regressor_shares(stand_in.regressor, inputs, self._cheap_calls())
-        return self._adopt(stand_in, stand_in.with_tail_error(shares, inputs))
+        shares = self._regressor_shares(trained.regressor, inputs, self._cheap_calls())
+        return self._adopt(trained, trained.with_tail_error(shares, inputs))
 
-    def _adopt(self, stand_in: StandIn, shares: Shares) -> Shares:
-        units, check = self._unit_column.squeeze()[()], stand_in.check
-        self.method_, self.surrogate_ = "surrogate", Rescaled.of([stand_in.regressor], units=units)
+    def _adopt(self, trained: CrossValidatedSurrogate, shares: Shares) -> Shares:
+        units, check = self._unit_column.squeeze()[()], trained.check
+        self.method_, self.surrogate_ = "surrogate", Rescaled.of([trained.regressor], units=units)
         self.check_ = replace(
             check, **{key: getattr(check, key) * units for key in ("rmse", "y", "y_predicted")}
         )
-        return stand_in.widen(shares, self.confidence, self._error_reach(stand_in, shares))
+        return trained.widen(shares, self.confidence, self._error_reach(trained, shares))
 
-    def _error_reach(self, stand_in: StandIn, shares: Shares) -> FloatArray:
+    def _error_reach(self, trained: CrossValidatedSurrogate, shares: Shares) -> FloatArray:
         """Return how much of the surrogate's error may belong to each index."""
         return np.ones_like(shares.value)
 
@@ -286,27 +286,27 @@ class VarianceAnalyser(Analyser):
         if sample.inputs is not None:
             self._check_inputs(sample.inputs)
         independent = self._check_sample(sample)
-        stand_in = None
+        trained = None
         if self.method in ("auto", "surrogate"):
             used = sample[: None if check_surrogates(self.surrogate) else _MAX_TRAINING_RUNS]
-            stand_in = self._train(used)
-            stand_in.check_on(sample.X[len(used) : MAX_ROWS], sample.outputs[len(used) : MAX_ROWS])
-        if stand_in is None or (self.method == "auto" and stand_in.unexplained.max() > 1 - MIN_Q2):
+            trained = self._train(used)
+            trained.check_on(sample.X[len(used) : MAX_ROWS], sample.outputs[len(used) : MAX_ROWS])
+        if trained is None or (self.method == "auto" and trained.unexplained.max() > 1 - MIN_Q2):
             game = NeighbourGame(sample, self._groups.members, self._rng)
-            if stand_in is None or game.unexplained.max() < stand_in.unexplained.max():
+            if trained is None or game.unexplained.max() < trained.unexplained.max():
                 if sample.inputs is not None and not self._concerns:
                     self._concerns += unlike(sample.X, sample.inputs)
                 self._finish(self._by_neighbours(game))
                 return
         if sample.inputs is not None:
-            self._finish(self._trust(stand_in, sample.inputs))
+            self._finish(self._trust(trained, sample.inputs))
             return
-        function, members = as_function(stand_in.regressor), self._groups.members
+        function, members = as_function(trained.regressor), self._groups.members
         if independent:
             shares = self._under_marginals(function, sample)
         else:
             shares = shares_under_rows(function, sample, members, self._scheme(), self.confidence, self._rng)
-        self._finish(self._adopt(stand_in, shares))
+        self._finish(self._adopt(trained, shares))
 
     def _check_sample(self, sample: Sample) -> bool:
         """Refuse runs that the method cannot use, and tell whether their columns count as independent."""

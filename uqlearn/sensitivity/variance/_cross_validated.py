@@ -42,7 +42,7 @@ def without_copula(inputs: Inputs) -> Inputs:
     return inputs if inputs.copula is None else Inputs(inputs.marginals)
 
 
-class StandIn:
+class CrossValidatedSurrogate:
     """A regressor that is cross-validated over consecutive runs, and then fitted on them all.
 
     Attributes
