@@ -86,6 +86,10 @@ class Workers:
         return getattr(self.backend, "inner_max_num_threads", None)
 
     @property
+    def share_our_memory(self) -> bool:
+        return self.backend is None or bool(getattr(self.backend, "uses_threads", False))
+
+    @property
     def are_local_processes(self) -> bool:
         return isinstance(self.backend, LokyBackend | MultiprocessingBackend)
 

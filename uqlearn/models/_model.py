@@ -31,7 +31,6 @@ from uqlearn.models._stream import Stream
 from uqlearn.models.store._database import inspect_file
 from uqlearn.models.store._identity import (
     Identity,
-    Watch,
     describe_changes,
     describe_inputs,
     fingerprint,
@@ -39,6 +38,7 @@ from uqlearn.models.store._identity import (
 )
 from uqlearn.models.store._journal import Journal, in_a_journal
 from uqlearn.models.store._store import Store, open_store, stored_inputs
+from uqlearn.models.store._watch import Watch
 
 
 class Model:
@@ -206,12 +206,19 @@ class Model:
         return ""
 
     def _source(self, func: Any) -> str:
-        return with_parts(fingerprint(func), self._watch(func).settings())
+        # The code that calls a regressor is ours, and its changes are no change of the model.
+        code = "regressor:" if self._watched(func) is not func else fingerprint(func)
+        return with_parts(code, self._watch(func).settings())
 
     def _watch(self, func: Any) -> Watch:
-        if id(func) not in self._watches:
-            self._watches[id(func)] = Watch(func, unnamed=self._unnamed)
-        return self._watches[id(func)]
+        watched = self._watched(func)
+        if id(watched) not in self._watches:
+            self._watches[id(watched)] = Watch(watched, unnamed=self._unnamed)
+        return self._watches[id(watched)]
+
+    def _watched(self, func: Any) -> Any:
+        """Return the user's own part of what is called."""
+        return func.regressor if isinstance(func, Predictor) else func
 
     def shares_runs_with(self, other: "Model", names: Sequence[str], named: bool) -> bool:
         """Whether a store would serve this model the runs of another that is seen to differ from it."""
@@ -264,7 +271,7 @@ class Model:
 
         def conclude(batch: Batch) -> Runs:
             if batch.seconds:
-                self._after_runs()
+                self._after_runs(workers)
             return self._conclude(caller, batch.result(), batch.wasted)
 
         with self._consulting(caller, names, workers) as store:
@@ -274,7 +281,8 @@ class Model:
                 with stream:
                     yield stream
             finally:
-                self._after_runs()
+                if stream.has_run:
+                    self._after_runs(workers)
                 self.occupancy = Occupancy.of(workers.count, time.perf_counter() - start, stream.seconds)
 
     def journal(self, key: str, names: Sequence[str], named: bool = True) -> Journal | None:
@@ -321,7 +329,7 @@ class Model:
             return runs
         caller, self._asked_for_names = self._caller(self.func, names, named), True
         batch = Batch(runs.X[~runs.crashed][:1], self._account, has_worked=True)
-        self._dispatch(batch, np.arange(1), caller, Workers.configured(self.n_jobs), None)
+        self._complete(batch, caller, Workers.configured(self.n_jobs), None, replay_failures=False)
         with open_store(self.store, self._identity(caller, names), names) as store:
             store.save(batch.result())
         self.output_names = batch.result().names
@@ -434,7 +442,38 @@ class Model:
                     StoreWarning,
                     changes,
                 )
-            yield store
+            if inside := describe_changes(store.close_calls()):
+                self._warn_once(
+                    f"{self.store} holds runs of a {self!r} with another {inside}, so this one gets its own. "
+                    f"If the two are the same, pass name={self.name!r} to take those runs over.",
+                    StoreWarning,
+                    inside,
+                )
+            store.vouch_for_older_runs()
+            watch = self._watches.get(id(self._watched(caller.func)))
+            if watch is None:
+                yield store
+                return
+            self._name_the_hidden(watch, store)
+            try:
+                yield store
+            finally:
+                store.record(watch.findings)
+
+    def _name_the_hidden(self, watch: Watch, store: Store) -> None:
+        """Warn if runs from before are trusted though the model reads something that cannot be compared."""
+        hidden, watch.hidden = watch.hidden, {}
+        if hidden and not self.version and store.has_finished_runs():
+            shown = [
+                f"{label.removeprefix('model.')} ({', '.join(sorted(kinds))})"
+                for label, kinds in hidden.items()
+            ]
+            warn_user(
+                f"{self!r} reads {', '.join(shown[:5])}, which cannot be compared with what it read when "
+                f"{self.store} received its runs, and those are being reused. A model that is given a "
+                "version= is not asked: change that whenever the results change.",
+                StoreWarning,
+            )
 
     def _complete(
         self, batch: Batch, caller: Caller, workers: Workers, store: Store | None, replay_failures: bool
@@ -445,11 +484,11 @@ class Model:
             try:
                 self._dispatch(batch, missing, caller, workers, store)
             finally:
-                self._after_runs()
+                self._after_runs(workers)
 
-    def _after_runs(self) -> None:
+    def _after_runs(self, workers: Workers) -> None:
         for watch in self._watches.values():
-            watch.after_runs()
+            watch.after_runs(here=workers.share_our_memory and self.timeout is None)
 
     def _dispatch(
         self, batch: Batch, rows: IntArray, caller: Caller, workers: Workers, store: Store | None

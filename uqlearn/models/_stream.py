@@ -52,6 +52,11 @@ class Stream:
         """The number of tickets that `finished` has yet to return."""
         return len(self._open) + len(self._left_over)
 
+    @property
+    def has_run(self) -> bool:
+        """Whether any point was not in the store."""
+        return self._crew is not None
+
     def submit(self, X: FloatArray) -> int:
         """Ask for (n, d) physical points, and return at once with their ticket: 0, then 1, and so on."""
         if self._is_closed:

@@ -22,7 +22,7 @@ from uqlearn.models.commands._outages import KNOWN_SIGNS
 from uqlearn.models.commands._program import Program
 from uqlearn.models.commands._reader import Reader
 from uqlearn.models.commands._templates import Template, misfit
-from uqlearn.models.store._identity import digest, fingerprint, parts_of, with_parts
+from uqlearn.models.store._identity import digest, fingerprint, with_parts
 
 _WORD = re.compile(r"[\w.+-]+")
 # A folder that an argument names is fingerprinted up to so many files and bytes.
@@ -189,12 +189,15 @@ class Command(Model):
         files = {source.name: _contents(source, program) for source in program.files}
         return digest(self.args, templates, files, program.stdin, program.env, program.output_file, reading)
 
+    def _watched(self, func: Any) -> Any:
+        return self.func.read
+
     def _source(self, func: Any) -> str:
         """Fingerprint the reading function, and the scripts and programs that the arguments give by path."""
         paths = [argument.text for argument in self.func.args if os.path.isabs(argument.text)]
         reading = "" if isinstance(self.func.read, Reader) else fingerprint(self.func.read)
         scripts = [_contents(Path(path), self.func) for path in paths if os.path.isfile(path)]
-        parts = {} if isinstance(self.func.read, Reader) else parts_of(self.func.read)
+        parts = {} if isinstance(self.func.read, Reader) else dict(self._watch(func).settings())
         search = self.func.env.get("PATH")
         for text in (argument.text for argument in self.func.args):
             # Any argument may be the program that a launcher starts.

@@ -6,11 +6,10 @@ import functools
 import hashlib
 import inspect
 import json
-import os
 import sys
 import textwrap
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from types import CodeType, FunctionType
 from typing import Any
@@ -18,13 +17,16 @@ from typing import Any
 import numpy as np
 
 from uqlearn._support.labels import Names
-from uqlearn.models._reads import is_users, nested, reads_of
-from uqlearn.models._values import summary
+from uqlearn.models._reads import nested
 
 #: The labels of where a function with no name of the user's was defined, and of where a server answers.
 ORIGIN, ADDRESS = "@origin", "@address"
-# Marks the labels of values that the model was made with.
-_BOUND = "="
+#: Start the labels of values that the model's code also writes to, and of those that it was made with.
+WRITTEN, BOUND = "~", "="
+#: Ends a hash whose change deserves a warning, and does not prove another model.
+UNSURE = "?"
+#: Findings of the runs: that a value is a counter or a log, and that they were made where they could be seen.
+ANY, WATCHED = "*", "@watched"
 
 
 @dataclass(frozen=True)
@@ -56,25 +58,77 @@ class Identity:
         method, _, hashed = code.partition(":")
         return {f"its code/{method}": hashed, **json.loads(parts or "{}")}
 
-    def changes(self, other: "Identity") -> list[str]:
-        """Return the labels that show another model. What only one of the two has seen shows nothing."""
-        shared = [label for label in self.parts if label in other.parts and label not in (ORIGIN, ADDRESS)]
-        return [label for label in shared if self.parts[label] != other.parts[label]]
+    def changes(self, other: "Identity", findings: Mapping[str, str] | None = None) -> list[str]:
+        """Return the labels that show another model. What only one of the two has seen shows nothing.
 
-    def is_namesake(self, other: "Identity") -> bool:
+        `findings` are what the runs under this name have shown of their own effects, by label.
+        """
+        shared = [label for label in self.parts if label in other.parts and not label.startswith("@")]
+        same = {label for label in shared if _hash_in(self.parts[label]) == _hash_in(other.parts[label])}
+        # A summary may hold what the state knows to be incidental, such as the time that a fit took.
+        return [
+            label
+            for label in shared
+            if not {label, f"{label}/state"} & same and (findings or {}).get(label) != ANY
+        ]
+
+    def is_namesake(self, other: "Identity", findings: Mapping[str, str] | None = None) -> bool:
         """Whether another model has this one's name by accident, rather than being an edit of it."""
-        if ORIGIN not in self.parts or not (changes := self.changes(other)):
+        findings = findings or {}
+        if ORIGIN not in self.parts or not (changes := self.changes(other, findings)):
             return False
+
+        def is_proof(label: str) -> bool:
+            own, its = self.parts[label], other.parts[label]
+            comparable = UNSURE not in own + its and label not in findings
+            # Another version of a package may arrange the same object otherwise.
+            upgraded = ":" in own and ":" in its and own.partition(":")[2] != its.partition(":")[2]
+            is_setting = label.startswith(BOUND) or (
+                label.startswith(WRITTEN + BOUND) and WATCHED in findings
+            )
+            return is_setting and comparable and not upgraded
+
         elsewhere = other.parts.get(ORIGIN, self.parts[ORIGIN]) != self.parts[ORIGIN]
-        return elsewhere or any(label.startswith(_BOUND) for label in changes)
+        return elsewhere or any(map(is_proof, changes))
 
-    def fails_like(self, other: "Identity") -> bool:
+    def differs_only_inside(self, other: "Identity", findings: Mapping[str, str]) -> list[str]:
+        """Return the changes if they all lie in the private state of packages' objects."""
+        changes = self.changes(other, findings)
+        return changes if all(":" in self.parts[label] for label in changes) else []
+
+    def fails_like(self, other: "Identity", findings: Mapping[str, str] | None = None) -> bool:
         same_method = self.source.partition(":")[0] == other.source.partition(":")[0]
-        return same_method and self.settings == other.settings and not self.changes(other)
+        sure = [
+            each
+            for each in self.changes(other, findings)
+            if UNSURE not in self.parts[each] + other.parts[each]
+        ]
+        return same_method and self.settings == other.settings and not sure
+
+    def unknown_to(self, other: "Identity") -> dict[str, str]:
+        """Return the settings that an earlier version did not record, presuming that they were these."""
+        if any(label.endswith("/state") for label in json.loads(other.source.partition(" ")[2] or "{}")):
+            return {}
+        return {
+            label: part.removesuffix(UNSURE) + UNSURE
+            for label, part in self.parts.items()
+            if label.endswith("/state")
+        }
+
+    def presuming(self, parts: Mapping[str, str]) -> "Identity":
+        code, _, own = self.source.partition(" ")
+        return replace(self, source=with_parts(code, {**parts, **json.loads(own or "{}")})) if parts else self
 
 
-def describe_changes(labels: Sequence[str]) -> str:
-    names = (label.lstrip(_BOUND).rpartition("/")[0] or label.lstrip(_BOUND) for label in labels)
+def _hash_in(part: str) -> str:
+    return part.removesuffix(UNSURE).partition(":")[0]
+
+
+def describe_changes(labels: Iterable[str]) -> str:
+    bare = [label.lstrip(WRITTEN + BOUND) for label in labels]
+    names = (
+        "the model itself" if label == "model/state" else label.rpartition("/")[0] or label for label in bare
+    )
     shown = dict.fromkeys("its code" if name == "model" else name.removeprefix("model.") for name in names)
     return ", ".join(list(shown)[:5])
 
@@ -82,49 +136,6 @@ def describe_changes(labels: Sequence[str]) -> str:
 def with_parts(code: str, parts: dict[str, str]) -> str:
     """Return an `Identity.source`."""
     return f"{code} {json.dumps(parts, sort_keys=True, separators=(',', ':'))}"
-
-
-def parts_of(func: Any, *, unnamed: bool = False) -> dict[str, str]:
-    """Hash each function and setting that a model reads. `unnamed` says that the user gave it no name."""
-    parts, origins = {}, []
-    for read in reads_of(func):
-        label, value = _BOUND * read.bound + read.label, read.value
-        if isinstance(value, FunctionType) and is_users(value):
-            method, code = _describe_code(value.__code__)
-            # Nothing but its code tells one lambda from another.
-            parts[f"{label if value.__name__ == '<lambda>' else read.label}/{method}"] = digest(code)[:12]
-            origins.append((os.path.basename(value.__code__.co_filename), value.__qualname__))
-        # Since Python 3.14 a partial passes for a routine, though it has no name.
-        routine = inspect.isroutine(value) or isinstance(value, type | np.ufunc)
-        content = value.__name__ if routine and hasattr(value, "__name__") else summary(value)
-        # A list that starts empty is a log, which may be filled in ways that the walk cannot see.
-        if content is not None and read.label != "model" and not (isinstance(value, list) and not value):
-            parts[label] = digest(content)[:12]
-    if unnamed:
-        # A notebook gives each cell that it runs a new file, whose name is a number.
-        file, name = origins[0] if origins else ("", "")
-        parts[ORIGIN] = digest(file * (not file[:1].isdigit() and not file.startswith("<")), name)[:12]
-    return parts
-
-
-class Watch:
-    """The parts of one function over time. What its own runs change is their state, and no new setting."""
-
-    def __init__(self, func: Any, *, unnamed: bool) -> None:
-        self._look = functools.partial(parts_of, func, unnamed=unnamed)
-        self._settings = self._last = self._look()
-
-    def settings(self) -> dict[str, str]:
-        seen = self._look()
-        changed = {
-            label for label in self._settings if label in seen and self._last.get(label) != seen[label]
-        }
-        self._settings = self._settings | {label: seen[label] for label in changed}
-        self._last = seen
-        return self._settings
-
-    def after_runs(self) -> None:
-        self._last = self._look()
 
 
 def describe_inputs(order: Sequence[str], names: Sequence[str]) -> str:
@@ -155,12 +166,12 @@ def fingerprint(func: Any) -> str:
     constants = {
         str(name): np.asarray(value).tolist() for name, value in numbers.items() if _is_plain_number(value)
     }
-    method, code = _describe_code(func.__code__)
+    method, code = describe_code(func.__code__)
     return f"{method}:{digest(code, constants)}"
 
 
 @functools.lru_cache(maxsize=256)
-def _describe_code(code: CodeType) -> tuple[str, object]:
+def describe_code(code: CodeType) -> tuple[str, object]:
     try:
         return "source", _tidy(inspect.getsource(code))
     except OSError:

@@ -6,7 +6,7 @@ import os
 import sqlite3
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import astuple, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ import numpy as np
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.models._runs import Runs, common_width
 from uqlearn.models.store._database import damage, is_read_only, open_file, patiently, translated_errors
-from uqlearn.models.store._identity import ADDRESS, Identity
+from uqlearn.models.store._identity import ADDRESS, ANY, UNSURE, Identity
 from uqlearn.models.store._rescue import recover, set_aside
 
 # Keys to a query: older SQLite takes 999 parameters at most.
@@ -39,6 +39,13 @@ _JOURNAL = """CREATE TABLE IF NOT EXISTS journal (
     note TEXT NOT NULL,
     checksum INTEGER NOT NULL
 )"""
+_AMENDMENTS = """CREATE TABLE IF NOT EXISTS amendments (
+    id INTEGER PRIMARY KEY,
+    model INTEGER NOT NULL REFERENCES models,
+    label TEXT NOT NULL,
+    value TEXT NOT NULL
+)"""
+_AMENDED = "SELECT model, label, value FROM amendments ORDER BY id"
 
 #: By point: its outputs, and its error if it failed.
 Found = dict[bytes, tuple[bytes, str | None]]
@@ -79,7 +86,17 @@ class Store:
         recover(path, self._insert)
         query = f"SELECT id, {_IDENTITY} FROM models WHERE (name, version, definition, inputs) = (?, ?, ?, ?)"
         found = {Identity(*fields): id_ for id_, *fields in self._read(query, astuple(identity)[:4])}
-        self._ids = {other: id_ for other, id_ in found.items() if not identity.is_namesake(other)}
+        #: What runs have shown of their own effects, and by model the settings that are presumed of it.
+        self._findings: dict[str, str] = {}
+        self._presumed: dict[int, dict[str, str]] = {}
+        for id_, label, value in self._read(_AMENDED) if self._has_table("amendments") else ():
+            if id_ in found.values():
+                is_finding = value in ("", ANY, UNSURE)
+                (self._findings if is_finding else self._presumed.setdefault(id_, {}))[label] = value
+        self._ids = {
+            other: id_ for other, id_ in found.items() if not identity.is_namesake(other, self._findings)
+        }
+        self._namesakes = {other: id_ for other, id_ in found.items() if other not in self._ids}
         #: The models that were served from another address, and may or may not be this one.
         self._strangers = {
             other: self._ids.pop(other)
@@ -104,8 +121,54 @@ class Store:
 
     def changes(self) -> list[str]:
         """Return the labels of what has changed since some finished run was stored."""
-        changes = {id_: self._identity.changes(other) for other, id_ in self._ids.items()}
+        changes = {
+            id_: self._identity.changes(other.presuming(self._presumed.get(id_, {})), self._findings)
+            for other, id_ in self._ids.items()
+        }
         return [label for id_, labels in changes.items() if labels and self._first(id_) for label in labels]
+
+    def has_finished_runs(self) -> bool:
+        return any(map(self._first, self._ids.values()))
+
+    def close_calls(self) -> list[str]:
+        """Return what alone keeps this model from some stored runs, if it lies inside a package's object."""
+        if self._identity in self._ids:
+            return []
+        others = (other for other, id_ in self._namesakes.items() if self._first(id_))
+        found = [
+            label for other in others for label in self._identity.differs_only_inside(other, self._findings)
+        ]
+        return [] if self.has_finished_runs() else found
+
+    def vouch_for_older_runs(self) -> None:
+        """Give runs from before the whole state was recorded this model's, so that a later change shows."""
+        for other, id_ in self._ids.items():
+            if id_ not in self._presumed and not self._identity.changes(other):
+                self._amend(id_, self._identity.unknown_to(other))
+
+    def record(self, findings: Mapping[str, str]) -> None:
+        """Keep what this model's runs have shown of their own effects."""
+        new = {
+            label: mark for label, mark in findings.items() if self._findings.get(label) not in (mark, ANY)
+        }
+        if self._identity in self._ids:
+            self._amend(self._ids[self._identity], new)
+            self._findings |= new
+
+    def _amend(self, model: int, values: Mapping[str, str]) -> None:
+        def transaction() -> None:
+            with self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                self._connection.execute(_AMENDMENTS)
+                self._connection.executemany(
+                    "INSERT INTO amendments (model, label, value) VALUES (?, ?, ?)",
+                    [(model, label, value) for label, value in values.items()],
+                )
+
+        # No run depends on it, so a file that is read-only or full does without.
+        with suppress(sqlite3.Error):
+            if values:
+                patiently(transaction)
 
     def _first(self, model: int, count: int = 1) -> list[Any]:
         query = f"SELECT {_COLUMNS} FROM runs WHERE model = ? AND error IS NULL LIMIT ?"
@@ -113,7 +176,7 @@ class Store:
 
     def _never_worked(self) -> bool:
         query = f"SELECT 1 FROM runs WHERE {self._of_this_model()} LIMIT {_HOPELESS_FAILURES}"
-        return len(self._read(query)) == _HOPELESS_FAILURES and not any(map(self._first, self._ids.values()))
+        return len(self._read(query)) == _HOPELESS_FAILURES and not self.has_finished_runs()
 
     def meet_strangers(self, run: Callable[[FloatArray], Runs | None]) -> None:
         """Share the runs from another address if this model repeats the one with the largest output."""
@@ -132,7 +195,7 @@ class Store:
         return _encode(X[:, self._order] + 0.0)
 
     def _failing_alike(self) -> list[int]:
-        own = [id_ for other, id_ in self._ids.items() if self._identity.fails_like(other)]
+        own = [id_ for other, id_ in self._ids.items() if self._identity.fails_like(other, self._findings)]
         return [] if self._never_worked() else own
 
     def look_up(self, X: FloatArray, *, with_failures: bool) -> tuple[IntArray, IntArray, Runs | None]:
