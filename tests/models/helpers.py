@@ -1,6 +1,8 @@
 """What the tests of models share."""
 
 import os
+import shlex
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -16,6 +18,7 @@ DATA = Path(__file__).parent / "data"
 PYTHON = [sys.executable, "-S", "-E"]
 DECK = "TITLE {beam} ${case}\nLOAD = {{load}}\nLENGTH = {{length}}\n"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="uses POSIX signals")
+windows_only = pytest.mark.skipif(os.name != "nt", reason="needs Windows")
 
 
 def points(n, d=2, seed=0):
@@ -29,6 +32,20 @@ def beam(**options):
 
 def script(code, *args, **options):
     return uq.Command([*PYTHON, "-c", code, *args], **options)
+
+
+def launcher(path, code):
+    """Write a batch file or a shell script that hands its arguments to Python code, and return its path."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    source = path.with_name(f"{path.name}-solver.py")
+    source.write_text(code, encoding="utf-8")
+    if os.name == "nt":
+        path = path.with_name(f"{path.name}.bat")
+        path.write_text(f'@{subprocess.list2cmdline(PYTHON)} "{source}" %*\n')
+    else:
+        path.write_text(f'#!/bin/sh\nexec {shlex.join([*PYTHON, str(source)])} "$@"\n')
+        path.chmod(0o755)
+    return path
 
 
 def wait_until(condition, seconds=60):

@@ -132,7 +132,9 @@ except KeyboardInterrupt as interruption:
     import psutil
     while any(pathlib.Path("folders").glob("*")):
         time.sleep(0.01)
-    print(interruption.y.tolist(), sorted(model.runs().y), psutil.Process().children())
+    # Since Python 3.14, a lock of multiprocessing's starts a tracker, which ends with the driver.
+    left = [each for each in psutil.Process().children() if "resource_tracker" not in str(each.cmdline())]
+    print(interruption.y.tolist(), sorted(model.runs().y), left)
 """
 
 

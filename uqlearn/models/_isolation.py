@@ -26,7 +26,7 @@ from uqlearn.models._reads import reads_of
 from uqlearn.models._runs import RunFailure
 from uqlearn.models._values import is_setting
 from uqlearn.models.commands._environment import thread_limits
-from uqlearn.models.commands._processes import Child, describe_exit
+from uqlearn.models.commands._processes import Child, describe_exit, interruptibly
 
 # Seconds after which an idle worker is ended, the next time that any is asked for.
 _IDLE_LIFE = 300
@@ -49,11 +49,15 @@ class Worker:
 
     def ask(self, action: str, args: tuple[Any, ...], kwargs: dict[str, Any], timeout: float | None) -> Any:
         process = self.child.process
-        assert process.stdin is not None and process.stdout is not None
+
+        def exchange() -> Any:
+            assert process.stdin is not None and process.stdout is not None
+            _worker.send(process.stdin, (action, args, kwargs))
+            return _worker.receive(process.stdout)
+
         with self.child.working(timeout):
             try:
-                _worker.send(process.stdin, (action, args, kwargs))
-                status, value = _worker.receive(process.stdout)
+                status, value = interruptibly(exchange)
             except (EOFError, BrokenPipeError):
                 # The pipes close a moment before the exit code is known.
                 with suppress(subprocess.TimeoutExpired):

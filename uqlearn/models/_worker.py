@@ -3,11 +3,13 @@
 This file is run as a script and imports nothing from uqlearn, so that a worker starts quickly.
 """
 
+import errno
 import os
 import pickle
 import sys
 import traceback
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,11 +24,23 @@ def describe_exception(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
+@contextmanager
+def _broken_pipes() -> Iterator[None]:
+    """Windows reports a pipe whose reader is gone as an invalid argument."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno == errno.EINVAL:
+            raise BrokenPipeError from error
+        raise
+
+
 def send(pipe: IO[bytes], message: object) -> None:
     data = cloudpickle.dumps(message)
-    pipe.write(len(data).to_bytes(_LENGTH_BYTES, "little"))
-    pipe.write(data)
-    pipe.flush()
+    with _broken_pipes():
+        pipe.write(len(data).to_bytes(_LENGTH_BYTES, "little"))
+        pipe.write(data)
+        pipe.flush()
 
 
 def receive(pipe: IO[bytes]) -> Any:
@@ -42,6 +56,8 @@ def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    # Standard output was set up for a pipe, in a code page where a Greek letter would crash the run.
+    sys.stdout = sys.stderr
     return requests, replies
 
 
@@ -71,5 +87,5 @@ def _serve(requests: IO[bytes], replies: IO[bytes]) -> None:
 if __name__ == "__main__":
     requests, replies = _take_pipes()
     # With the driver gone, nobody is left to take a reply.
-    with suppress(BrokenPipeError), replies:
+    with suppress(BrokenPipeError), _broken_pipes(), replies:
         _serve(requests, replies)

@@ -4,10 +4,9 @@ import hashlib
 import itertools
 import os
 import re
-import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -21,6 +20,7 @@ from uqlearn.models.commands._environment import own_limits
 from uqlearn.models.commands._outages import KNOWN_SIGNS
 from uqlearn.models.commands._program import Program
 from uqlearn.models.commands._reader import Reader
+from uqlearn.models.commands._search import find_program, spellings
 from uqlearn.models.commands._templates import Template, misfit
 from uqlearn.models.store._identity import digest, fingerprint, with_parts
 
@@ -43,7 +43,9 @@ class Command(Model):
     Parameters
     ----------
     args : list of str or Path
-        The program and its arguments, which never pass through a shell. A `Path` is made absolute.
+        The program and its arguments, which no shell interprets. A `Path` is made absolute. The program is
+        sought on the PATH, that of `env` if it has one, and among `files` and `templates`. On Windows it may
+        be a .bat or .cmd file, and its ending may be left out.
     templates : list of paths, or dict
         The input files. A dict maps each file's name in the run's folder to its text, or to a `Path`.
     files : list of paths
@@ -115,12 +117,13 @@ class Command(Model):
             check_choice("stdin", stdin, [*inputs, *(source.name for source in sources)])
         names = tuple(map(str, output)) if isinstance(output, Mapping) else ()
         patterns = list(output.values()) if isinstance(output, Mapping) else output
+        variables = {str(variable): str(value) for variable, value in (env or {}).items()}
         program = Program(
-            args=[Template(argument) for argument in _resolve_arguments(args, sources)],
+            args=[Template(argument) for argument in _resolve_arguments(args, sources, inputs, variables)],
             templates=inputs,
             files=sources,
             stdin=stdin,
-            env={str(variable): str(value) for variable, value in (env or {}).items()},
+            env=variables,
             read=output if callable(output) else Reader(_compile(patterns), occurrence, decimal, names),
             output_file=None if output_file is None else _inside_folder("output_file", output_file),
             workdir=None if workdir is None else Path(workdir).expanduser().absolute(),
@@ -198,15 +201,34 @@ class Command(Model):
         reading = "" if isinstance(self.func.read, Reader) else fingerprint(self.func.read)
         scripts = [_contents(Path(path), self.func) for path in paths if os.path.isfile(path)]
         parts = {} if isinstance(self.func.read, Reader) else dict(self._watch(func).settings())
-        search = self.func.env.get("PATH")
         for text in (argument.text for argument in self.func.args):
             # Any argument may be the program that a launcher starts.
-            found = shutil.which(text, path=search) if _WORD.fullmatch(text) else None
-            if found and os.access(found, os.R_OK):
-                parts[f"the program {text}"] = digest(_contents(Path(found), self.func))[:12]
+            found = find_program(text, self.func.env) if _may_name_a_program(text, self.func) else None
+            if found and os.path.isfile(found) and os.access(found, os.R_OK):
+                parts[f"the program {Path(text).name}"] = digest(_contents(Path(found), self.func))[:12]
             elif os.path.isabs(text) and os.path.isdir(text) and _is_small(Path(text), self.func):
                 parts[f"the folder {Path(text).name}"] = digest(_contents(Path(text), self.func))[:12]
         return with_parts(f"command:{digest(reading, scripts)}", parts)
+
+
+def _may_name_a_program(text: str, program: Program) -> bool:
+    """Whether this is a bare name, or a path whose ending is left out, of nothing in the run's folder."""
+    if os.path.isabs(text):
+        return not os.path.exists(text)
+    on_path_first = os.name != "nt"
+    in_folder = _in_runs_folder(text, program.files, program.templates, program.env)
+    return bool(_WORD.fullmatch(text)) and (on_path_first or not in_folder)
+
+
+def _in_runs_folder(
+    name: str, files: Sequence[Path], templates: Collection[str], env: Mapping[str, str]
+) -> bool:
+    """Whether a relative path leads to one of `templates`, or to or into one of `files`."""
+    copies = {Path(source.name) for source in files}
+    return any(
+        path in map(Path, templates) or not copies.isdisjoint([path, *path.parents])
+        for path in map(Path, [name, *spellings(name, env)])
+    )
 
 
 def _is_small(folder: Path, program: Program) -> bool:
@@ -265,15 +287,16 @@ def _inside_folder(argument: str, name: PathLike) -> str:
     return path.as_posix()
 
 
-def _resolve_arguments(args: Any, files: Sequence[Path]) -> list[str]:
+def _resolve_arguments(
+    args: Any, files: Sequence[Path], templates: Collection[str], env: Mapping[str, str]
+) -> list[str]:
     """Return the arguments as they must read from inside a run's folder."""
     if isinstance(args, str | bytes | os.PathLike) or not len(args):
         raise TypeError(
             f"args must be a list such as ['solver', 'input.txt'], as no shell is used; got {args!r}."
         )
     resolved = [os.path.abspath(item) if isinstance(item, os.PathLike) else str(item) for item in args]
-    copied = Path(resolved[0]).parts[:1] in [(source.name,) for source in files]
-    if os.path.dirname(resolved[0]) and not copied:
+    if os.path.dirname(resolved[0]) and not _in_runs_folder(resolved[0], files, templates, env):
         resolved[0] = os.path.abspath(resolved[0])
     return resolved
 

@@ -1,6 +1,7 @@
 """The variables that tell a solver how many threads to use."""
 
 import os
+import sys
 from collections.abc import Mapping
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -9,6 +10,12 @@ _AT_IMPORT = {name: os.environ[name] for name in _VARIABLES if name in os.enviro
 
 def thread_limits(count: int) -> dict[str, str]:
     return dict.fromkeys(_VARIABLES, str(count))
+
+
+def merged(*environments: Mapping[str, str]) -> dict[str, str]:
+    """Let later variables replace earlier ones. Windows takes Path and PATH for one."""
+    spelled = str.upper if sys.platform == "win32" else str
+    return {spelled(name): value for each in environments for name, value in each.items()}
 
 
 def _set_by_dask(environment: Mapping[str, str]) -> list[str]:

@@ -1,9 +1,9 @@
 """One run of an external program: its folder, its process and its output."""
 
-import inspect
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -14,14 +14,18 @@ from typing import Any, Self
 import numpy as np
 
 from uqlearn._support.checks import as_real
+from uqlearn._support.signatures import signature_of
 from uqlearn._support.text import read_text
 from uqlearn.exceptions import SetupError
 from uqlearn.models._outputs import Reading, named_parts, side_by_side
 from uqlearn.models._runs import Outage, RunFailure
 from uqlearn.models._worker import describe_exception
-from uqlearn.models.commands._environment import solver_environment, thread_limits
+from uqlearn.models.commands._batch_files import command_line
+from uqlearn.models.commands._environment import merged, solver_environment, thread_limits
+from uqlearn.models.commands._folders import copy_into, remove_folder
 from uqlearn.models.commands._outages import KNOWN_SIGNS, sign_of_outage
-from uqlearn.models.commands._processes import Child, describe_exit
+from uqlearn.models.commands._processes import Child, describe_exit, interruptibly
+from uqlearn.models.commands._search import find_program, spellings
 from uqlearn.models.commands._templates import Template
 
 STDOUT, STDERR = "uqlearn.stdout", "uqlearn.stderr"
@@ -64,10 +68,12 @@ class Program:
 
     def __call__(self, /, **values: float) -> Any:
         folder = self._make_folder()
-        keep, code = self.keep_folders, 0
+        keep, code, child = self.keep_folders, 0, None
         try:
             self._write_inputs(folder, values)
-            code = self._launch(folder, values)
+            child = self._start(folder, values)
+            with child.working(self.timeout):
+                code = interruptibly(child.process.wait)
             if (disk := shutil.disk_usage(folder)).free < _FULL_DISK_BYTES < disk.total:
                 keep = True
                 raise SetupError(
@@ -76,7 +82,7 @@ class Program:
                 )
             if code:
                 raise RunFailure(f"the program ended with {describe_exit(code)}")
-            return self._outputs(folder)
+            reading = self._result(child, folder)
         except RunFailure as failure:
             keep = True
             lines = (line for name in (STDERR, STDOUT) for line in _last_lines(folder / name))
@@ -88,8 +94,15 @@ class Program:
                 raise Outage(_report(cause, folder)) from None
             raise RunFailure(_report(str(failure), folder)) from None
         finally:
-            if not keep:
-                shutil.rmtree(folder, ignore_errors=True)
+            if child is not None:
+                child.end()
+            left = not keep and not remove_folder(folder)
+        if left:
+            reading.doubts += (
+                f"A finished run's folder in {folder.parent} could not be removed, since another program "
+                "holds or protects its files. Remove the folders named uqlearn-run-* there by hand.",
+            )
+        return reading
 
     def _make_folder(self) -> Path:
         try:
@@ -102,13 +115,12 @@ class Program:
     def _write_inputs(self, folder: Path, values: Mapping[str, float]) -> None:
         try:
             for source in self.files:
-                if source.is_dir():
-                    shutil.copytree(source, folder / source.name, ignore=self._left_behind)
-                else:
-                    shutil.copy(source, folder)
+                copy_into(folder, source, self._left_behind)
             for name, template in self.templates.items():
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
                 (folder / name).write_bytes(template.fill(values, exact=False).encode(template.encoding))
+                if Path(name) == Path(self.args[0].text):
+                    (folder / name).chmod(0o700)
             if self.output_file is not None and self.output_file not in self.templates:
                 # A result copied with a case folder would be read if the program wrote none.
                 (folder / self.output_file).unlink(missing_ok=True)
@@ -118,33 +130,52 @@ class Program:
     def _left_behind(self, folder: str, names: list[str]) -> list[str]:
         return [name for name in names if self.ignores(Path(folder, name))]
 
-    def _launch(self, folder: Path, values: Mapping[str, float]) -> int:
-        args = [argument.fill(values) for argument in self.args]
-        with ExitStack() as stack:
+    def _start(self, folder: Path, values: Mapping[str, float]) -> Child:
+        name = self.args[0].fill(values)
+        with ExitStack() as streams:
             try:
-                stdin = (
-                    subprocess.DEVNULL
-                    if self.stdin is None
-                    else stack.enter_context((folder / self.stdin).open("rb"))
-                )
-                child = Child(
-                    args,
+                return Child(
+                    self._command(name, folder, values),
                     cwd=folder,
-                    env={**solver_environment(dict(self.own_limits)), "PWD": str(folder), **self.env},
-                    stdin=stdin,
-                    stdout=stack.enter_context((folder / STDOUT).open("wb")),
-                    stderr=stack.enter_context((folder / STDERR).open("wb")),
+                    env=merged(solver_environment(dict(self.own_limits)), {"PWD": str(folder)}, self.env),
+                    stdin=subprocess.DEVNULL
+                    if self.stdin is None
+                    else streams.enter_context((folder / self.stdin).open("rb")),
+                    stdout=streams.enter_context((folder / STDOUT).open("wb")),
+                    stderr=streams.enter_context((folder / STDERR).open("wb")),
                 )
             except OSError as error:
                 raise SetupError(
-                    f"The program {args[0]!r} could not be started: {error}. Give its full path, or put it "
+                    f"The program {name!r} could not be started: {error}. Give its full path, or put it "
                     "on the PATH of every worker."
                 ) from error
-            stack.callback(child.end)
-            with child.working(self.timeout):
-                return child.process.wait()
 
-    def _outputs(self, folder: Path) -> Any:
+    def _command(self, name: str, folder: Path, values: Mapping[str, float]) -> str | list[str]:
+        program = find_program(name, self.env, folder)
+        if sys.platform == "win32":
+            if program is None:
+                raise FileNotFoundError(
+                    f"there is no {' or '.join(spellings(name, self.env))} in the run's folder or on the PATH"
+                )
+            return command_line(program, self.args[1:], values)
+        if program is not None and Path(program).is_relative_to(folder):
+            # A program from the PATH keeps the name that it was called by, which some go by.
+            name = program
+        return [name, *(argument.fill(values) for argument in self.args[1:])]
+
+    def _result(self, child: Child, folder: Path) -> Reading:
+        """Read what a program wrote that has ended well."""
+        try:
+            return self._outputs(folder)
+        except RunFailure as failure:
+            if not child.end_all():
+                raise
+            raise RunFailure(
+                f"{failure}. It left processes running, which were ended. If it starts the solver in the "
+                "background, make it wait, as Abaqus's option `interactive` does"
+            ) from None
+
+    def _outputs(self, folder: Path) -> Reading:
         try:
             read = self._read(folder)
             parts = named_parts(read, vectorized=False)
@@ -174,7 +205,7 @@ class Program:
 
 def _wants_folder(read: Callable[..., Any]) -> bool:
     try:
-        return "folder" in inspect.signature(read).parameters
+        return "folder" in signature_of(read).parameters
     except (TypeError, ValueError):
         return False
 

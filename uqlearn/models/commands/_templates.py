@@ -42,6 +42,11 @@ class Template:
         """Return the name and the format in each placeholder."""
         return {_split(match[1], names) for match in _PLACEHOLDER.finditer(self.text)}
 
+    def insertions(self, values: Mapping[str, float | str]) -> list[str]:
+        """Return the texts that take the placeholders' places."""
+        placeholders = sorted(self.placeholders(values))
+        return [_spell(values[name], style, True) for name, style in placeholders if name in values]
+
     def fill(self, values: Mapping[str, float | str], *, exact: bool = True) -> str:
         """Replace the placeholders that name an input. Unless `exact`, a long number loses digits."""
 
