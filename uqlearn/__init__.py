@@ -1,6 +1,7 @@
 """Uncertainty quantification for expensive models, in scikit-learn's style."""
 
 from uqlearn import _moved, base, mcmc, plot, problems
+from uqlearn._support import printing as _printing
 from uqlearn.calibration import BayesianCalibration, CalibrationEstimate, CalibrationProblem
 from uqlearn.core import Estimate, ProbabilityEstimate, Problem
 from uqlearn.design import DesignEstimate, DesignOptimizer, DesignProblem
@@ -216,3 +217,4 @@ __all__ = [
     "wilks_sample_size",
     "write_table",
 ]
+_printing.make_printable(__name__)

@@ -178,7 +178,9 @@ def test_designs_follow_the_law_and_the_seed(design):
     X = inputs.sample(300, design, random_state=0)
     np.testing.assert_array_equal(X, inputs.sample(300, design, random_state=0))
     assert not np.array_equal(X, inputs.sample(300, design, random_state=1))
-    assert min(stats.kstest(X[:, 0], "expon").pvalue, stats.kstest(X[:, 2], stats.norm(5, 2).cdf).pvalue) > 1e-4
+    assert (
+        min(stats.kstest(X[:, 0], "expon").pvalue, stats.kstest(X[:, 2], stats.norm(5, 2).cdf).pvalue) > 1e-4
+    )
     assert np.isfinite(inputs.sample(1, design, random_state=0)).all()
 
 

@@ -25,7 +25,12 @@ pytestmark = pytest.mark.filterwarnings(
 
 def opened(kind, name):
     pickled, expected = STORED[kind][name]
-    return pickle.loads(pickled), expected
+    try:
+        return pickle.loads(pickled), expected
+    except TypeError as error:
+        if "__cinit__" in str(error) and "trees" in name:
+            pytest.skip("this scikit-learn does not open the trees that another version pickled")
+        raise
 
 
 def old_part(new, old):

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from uqlearn._support.printing import plain_signs
+
 #: The code of a warning that came as plain text, from a user's estimator or from an earlier release.
 UNSPECIFIED = "unspecified"
 #: In a finding, this stands for the outputs that it is `about`.
@@ -39,6 +41,7 @@ class Concern(str):
     def __new__(
         cls, cause: str, finding: str, remedy: str = "", about: Any = None, names: Sequence[str] = ()
     ) -> Self:
+        finding, remedy = plain_signs(finding), plain_signs(remedy)
         shown = finding if about is None else finding.replace(OUTPUT, _name_outputs(about, names))
         concern = super().__new__(cls, f"{shown} {remedy}".rstrip())
         concern.cause, concern.finding, concern.remedy = cause, shown, remedy

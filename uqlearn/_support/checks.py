@@ -58,7 +58,8 @@ def as_real(name: str, values: Any) -> FloatArray:
         if array.dtype.kind in "mM":
             raise TypeError("dates and durations have no unit")
         if array.dtype.kind != "c" or not np.any(array.imag):
-            return np.asarray(np.ma.filled(array.real.astype(float, copy=False), np.nan))
+            real = array.real if array.dtype.kind == "c" else array
+            return np.asarray(np.ma.filled(real.astype(float, copy=False), np.nan))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"{name} must hold numbers only: {error}. Leave out text columns and missing values."

@@ -1,11 +1,15 @@
 """Serialising what users hand us: lambdas, and a distribution that copying corrupts."""
 
 import copyreg
+import io
 import pickle
-from typing import Any, ClassVar
+from types import FunctionType
+from typing import Any, ClassVar, ForwardRef
 
 import cloudpickle
 from scipy import stats
+
+from uqlearn._support.signatures import with_annotations_as_text
 
 
 def _blank(cls: type) -> object:
@@ -21,9 +25,25 @@ def _reduce_normal(normal: Any) -> Any:
 copyreg.pickle(stats.Normal, _reduce_normal)
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        if isinstance(obj, ForwardRef):
+            # That of a dataclass's field holds every variable of its module and of its class.
+            return ForwardRef, (obj.__forward_arg__,)
+        try:
+            return super().reducer_override(obj)
+        except Exception:
+            # cloudpickle evaluates a function's annotations, which may name what is never imported.
+            if not isinstance(obj, FunctionType):
+                raise
+            return super().reducer_override(with_annotations_as_text(obj))
+
+
 def dumps(obj: object) -> bytes:
     """Return bytes that `pickle.loads` turns back into an equal object."""
-    return bytes(cloudpickle.dumps(obj))
+    file = io.BytesIO()
+    _Pickler(file).dump(obj)
+    return file.getvalue()
 
 
 class HoldsFunctions:

@@ -1,12 +1,12 @@
 """How a function or a regressor is matched to the inputs' names."""
 
-import inspect
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from uqlearn._support.labels import as_frame
+from uqlearn._support.signatures import signature_of
 from uqlearn._support.typing import FloatArray
 
 # An array's shape is a tuple of int, whatever it holds.
@@ -16,7 +16,7 @@ _INTEGER = re.compile(r"(?<!tuple\[)(?<!, )\b(?:u?int(?:8|16|32|64|p|_|eger)?|In
 def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_name: bool | str) -> bool:
     """Decide whether the function takes the inputs by name, and refuse one that could not be called."""
     try:
-        signature = inspect.signature(func)
+        signature = signature_of(func)
     except (TypeError, ValueError):
         return by_name is True
 
@@ -43,7 +43,7 @@ def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_
 def whole_parameters(func: Callable[..., Any]) -> frozenset[str]:
     """Return the parameters annotated as `int`, or as an array of integers."""
     try:
-        parameters = inspect.signature(func).parameters
+        parameters = signature_of(func).parameters
     except (TypeError, ValueError):
         return frozenset()
     # As text, since a postponed annotation is nothing else.

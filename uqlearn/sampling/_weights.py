@@ -45,6 +45,7 @@ class WeightedSample:
 
     @cached_property
     def weights(self) -> FloatArray:
+        """The weights, scaled to sum to 1."""
         return normalise(self.log_weights)
 
     @property

@@ -28,7 +28,7 @@ def test_ranks_see_through_a_monotone_curve():
 
 
 def test_a_low_r2_is_flagged():
-    with pytest.warns(uq.ReliabilityWarning, match="R² is only.*SobolIndices"):
+    with pytest.warns(uq.ReliabilityWarning, match=r"R\^2 is only.*SobolIndices"):
         assert not uq.RegressionSensitivity(random_state=0).fit(ishigami()).reliable_
 
 

@@ -91,7 +91,7 @@ def test_second_order(method, budget, tolerance):
     analyser = sobol(method=method, budget=budget, second_order=True).fit(product_and_sum())
     assert_index(analyser, "first_order", np.array([3, 3, 12]) / 19, tolerance)
     assert_index(analyser, "second_order", np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]]) / 19, tolerance)
-    assert "x1 × x2" in str(analyser)
+    assert "x1 × x2" in repr(analyser) and "x1 * x2" in str(analyser)
 
 
 @pytest.mark.parametrize(("method", "budget", "tolerance"), METHODS)

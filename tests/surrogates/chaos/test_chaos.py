@@ -213,4 +213,5 @@ def test_chaospy_gets_the_same_polynomial():
     polynomial, X = chaos.to_chaospy(), inputs.sample(5, random_state=3)
     assert pytest.approx(chaos.predict(X)) == polynomial(*X.T).T
     joint = chaospy.J(chaospy.Normal(1, 2), chaospy.Uniform(), chaospy.Uniform(0, 2))
-    assert chaospy.E(polynomial, joint) == pytest.approx([5, 1])
+    nodes, weights = chaospy.generate_quadrature(2, joint, rule="gaussian")
+    assert polynomial(*nodes) @ weights == pytest.approx([5, 1])

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from uqlearn._support.labels import Names
+from uqlearn._support.signatures import signature_of
 from uqlearn.models._reads import nested
 
 #: The labels of where a function with no name of the user's was defined, and of where a server answers.
@@ -206,7 +207,7 @@ def _outside_values(func: FunctionType) -> dict[str, Any]:
         except ValueError:
             continue
     assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    defaults = {name: parameter.default for name, parameter in inspect.signature(func).parameters.items()}
+    defaults = {name: parameter.default for name, parameter in signature_of(func).parameters.items()}
     return defaults | {name: value for name, value in values.items() if name not in assigned}
 
 

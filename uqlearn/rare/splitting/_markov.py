@@ -1,6 +1,5 @@
 """A random process in steps, and failure as a statement about where it ends."""
 
-import inspect
 import math
 import pickle
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import numpy as np
 
 from uqlearn._support.checks import check_count, check_finite
 from uqlearn._support.pickling import dumps
+from uqlearn._support.signatures import signature_of
 from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ModelError
 
@@ -188,7 +188,7 @@ class OwnPotential:
     alpha: float
 
     def __call__(self, stepper: Stepper, previous: FloatArray, states: FloatArray, time: int) -> FloatArray:
-        named = inspect.signature(self.func).parameters
+        named = signature_of(self.func).parameters
         options = {"time": time} if "time" in named else {}
         required = sum(each.default is each.empty for name, each in named.items() if name != "time")
         logs = _rows(
@@ -216,7 +216,7 @@ def _rows(name: str, returned: Any, n: int) -> FloatArray:
 def _takes_time(step: Callable[..., Any]) -> bool:
     """Say whether the step wants the time, and refuse one that could not be called."""
     try:
-        signature = inspect.signature(step)
+        signature = signature_of(step)
     except (TypeError, ValueError):
         return False
     options = {"time": 0} if "time" in signature.parameters else {}

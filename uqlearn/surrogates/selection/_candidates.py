@@ -1,7 +1,6 @@
 """One way to fit and query any regressor or classifier."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +21,7 @@ from sklearn.utils import get_tags
 
 from uqlearn._support.checks import as_real
 from uqlearn._support.labels import as_frame
+from uqlearn._support.signatures import signature_of
 from uqlearn._support.threads import off_the_cluster, single_threaded
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Function
@@ -138,7 +138,7 @@ class Fitted:
             return isinstance(last, WarpedKriging)
         # A chaos expansion would run folds of its own for a deviation, inside each of ours.
         own = not isinstance(last, DummyRegressor | PolynomialChaos)
-        return own and "return_std" in inspect.signature(last.predict).parameters
+        return own and "return_std" in signature_of(last.predict).parameters
 
     def predict(self, points: Points, return_std: bool = False) -> Any:
         """Return the outputs, or a classifier's score; with their deviations, all 1 if it knows none."""
