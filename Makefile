@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-oldest lint examples docs
+.PHONY: demo test test-oldest test-newest test-windows lint examples docs
 
 demo: $(VENV)/.has-runtime
 	$(BIN)/python examples/flood.py
@@ -16,6 +16,17 @@ test: $(VENV)/.has-dev
 # The oldest versions have wheels for Python 3.11 and 3.12 only.
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/python $(PYTEST)
+
+# A fresh environment each time, since what is newest changes without us.
+test-newest:
+	.ci/newest $(VENV)-newest
+	$(VENV)-newest/bin/python .ci/install.py test
+	@$(VENV)-newest/bin/python -m pip list | grep -iE '^(numpy|scipy|scikit-learn|pandas) '
+	$(VENV)-newest/bin/python --version
+	$(VENV)-newest/bin/python $(PYTEST)
+
+test-windows:
+	tests/under_wine.sh
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -49,6 +60,10 @@ $(BIN)/python:
 
 $(VENV)/.has-runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python .ci/install.py dev
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

@@ -1,5 +1,6 @@
 """Settings shared by the tests and the docstring examples."""
 
+import importlib.util
 import os
 import sys
 
@@ -16,6 +17,25 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+# A new Python may have no wheel for these yet.
+OPTIONAL = {"aiohttp", "dask", "distributed", "polars", "pyvinecopulib", "umbridge", "xarray", "xlwt"}
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip a test, an example or a page of the manual at the line that needs a missing optional package."""
+    try:
+        return (yield)
+    except Exception as failure:
+        for each in getattr(failure, "failures", [failure]):
+            # A docstring's example wraps its error, and the library explains it.
+            error = getattr(each, "exc_info", [None, each])[1]
+            name = getattr(error.__cause__ or error, "name", None)
+            if isinstance(error, ImportError) and name in OPTIONAL and not importlib.util.find_spec(name):
+                pytest.skip(f"{name} is not installed")
+        raise
 
 
 @pytest.fixture(autouse=True)

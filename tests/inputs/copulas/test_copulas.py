@@ -4,7 +4,6 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-import pyvinecopulib as pv
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -20,11 +19,13 @@ def normal_inputs(copula, dim=3):
 
 
 def pair(family, *parameters, rotation=0):
+    pv = pytest.importorskip("pyvinecopulib")
     values = np.array(parameters, dtype=float).reshape(-1, 1)
     return pv.Bicop.from_family(getattr(pv.BicopFamily, family), rotation=rotation, parameters=values)
 
 
 def library_vine(last):
+    pv = pytest.importorskip("pyvinecopulib")
     pairs = [[pair("clayton", 1.5, rotation=90), pair("gumbel", 1.6, rotation=270)], [last]]
     return pv.Vinecop.from_structure(pv.DVineStructure([2, 3, 1]), pair_copulas=pairs)
 
@@ -125,6 +126,7 @@ def test_vines_agree_with_pyvinecopulib(last):
 
 
 def test_a_truncated_vine_and_an_independent_one():
+    pv = pytest.importorskip("pyvinecopulib")
     vine = uq.VineCopula.fit(np.random.default_rng(0).normal(size=(300, 6)).cumsum(axis=1)).vine
     vine.truncate(2)
     unit = np.random.default_rng(1).uniform(0.1, 0.9, (20, 6))
