@@ -1,5 +1,6 @@
 """The names of a model's outputs: reading them from what it returns, and finding an output by one."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,13 @@ import numpy as np
 from uqlearn._support.checks import as_real
 from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ModelError
+from uqlearn.tables import labels_for
+
+_TIMES_THE_RUN = re.compile(
+    r"(?:(?:run|wall|cpu|clock|solver?|elapsed)[ _-]*)+(?:time)?"
+    r"[ _(\[]*(?:s|sec|seconds|min|h)?[)\]]?|seconds",
+    re.IGNORECASE,
+)
 
 
 class Reading(list[float]):
@@ -37,6 +45,29 @@ def output_columns(wanted: Sequence[str], names: Sequence[str], n_outputs: int) 
             f"{remedy}."
         )
     return [column for name in wanted for column in places[name]]
+
+
+def are_numbered(labels: Sequence[str]) -> bool:
+    """Whether these are what a table calls outputs that have no name, in any order."""
+    return list(labels) == ["y"] or set(labels) == set(output_names(len(labels)))
+
+
+def matching_columns(labels: Sequence[str], names: Sequence[str], n_outputs: int = 0) -> list[int] | None:
+    """Return where a model's outputs stand among a table's columns, or None if that cannot be told.
+
+    A model that has no `names` has `n_outputs`.
+    """
+    n_outputs = len(names) or n_outputs
+    numbered = ["y"] if n_outputs == 1 and "y1" not in labels else output_names(n_outputs)
+    if names and len(found := labels_for(names, labels)) == n_outputs:
+        return [list(labels).index(label) for label in found.values()]
+    # A column y1 is not the first output of a model that has a y1 of its own.
+    is_free = not set(numbered) & set(names) and f"y{n_outputs + 1}" not in labels and "y0" not in labels
+    if is_free and set(numbered) <= set(labels):
+        return [list(labels).index(label) for label in numbered]
+    untimed = [k for k, label in enumerate(labels) if not _TIMES_THE_RUN.fullmatch(label)]
+    choices = () if names else (list(range(len(labels))), untimed)
+    return next((columns for columns in choices if len(columns) == n_outputs), None)
 
 
 def named_parts(returned: Any, *, vectorized: bool) -> Mapping[str, Any] | None:

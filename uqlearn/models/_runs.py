@@ -9,8 +9,8 @@ import numpy as np
 from uqlearn._support.labels import decoded, decoded_columns
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.exceptions import ModelError, SetupError
-from uqlearn.models._outputs import output_columns, output_names
-from uqlearn.tables import with_aliases
+from uqlearn.models._outputs import are_numbered, matching_columns, output_columns, output_names
+from uqlearn.tables import labels_for, with_aliases
 
 _SHOWN_CRASHES = 3
 _SHOWN_INPUTS = 10
@@ -37,6 +37,8 @@ class Runs:
     errors: dict[int, str] = field(default_factory=dict)
     #: The outputs' names, where the model gives them.
     names: tuple[str, ...] = ()
+    #: Whether the columns are a table's, of which a run of the model has yet to show which are its outputs.
+    provisional: bool = False
 
     @property
     def crashed(self) -> BoolArray:
@@ -70,6 +72,11 @@ class Runs:
     @classmethod
     def gather(cls, X: FloatArray, parts: Sequence[tuple[IntArray, Self]]) -> Self:
         """Put each part at its rows of X; a later part replaces an earlier one."""
+        provisional = False
+        if any(part.provisional for _, part in parts):
+            own = next((part for _, part in parts if part.width and not part.provisional), None)
+            parts = [(rows, part if own is None else part._narrowed_to(own)) for rows, part in parts]
+            provisional = own is None
         outputs = np.full((len(X), common_width(part.width for _, part in parts) or 1), np.nan)
         errors: dict[int, str] = {}
         names = next((part.names for _, part in parts if part.names and part.width), ())
@@ -80,7 +87,23 @@ class Runs:
                 for row in rows.tolist():
                     errors.pop(row, None)
             errors.update({int(rows[row]): message for row, message in part.errors.items()})
-        return cls(X, outputs, errors, names)
+        return cls(X, outputs, errors, names, provisional)
+
+    def _narrowed_to(self, own: Self) -> Self:
+        """Keep, of a table's columns, those that a run of the model itself shows to be its outputs."""
+        if not self.provisional or not self.width:
+            return self
+        columns = matching_columns(self.names, own.names, own.outputs.shape[1])
+        if columns is None:
+            raise ModelError(
+                f"The given runs have the columns {list(self.names)!r:.200}, and the model returns "
+                f"{output_names(own.outputs.shape[1], own.names)!r:.200}. Name the columns alike.",
+                own.X,
+                own.y,
+            )
+        labels = tuple(self.names[column] for column in columns)
+        names = own.names or (() if are_numbered(labels) else labels)
+        return replace(self, outputs=self.outputs[:, columns], names=names, provisional=False)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -94,7 +117,7 @@ class Runs:
     def take(self, rows: IntArray) -> Self:
         crashed = np.flatnonzero(self.crashed[rows]).tolist() if self.errors else []
         errors = {row: self.errors[rows[row]] for row in crashed}
-        return type(self)(self.X[rows], self.outputs[rows], errors, self.names)
+        return replace(self, X=self.X[rows], outputs=self.outputs[rows], errors=errors)
 
     def in_order(self, names: tuple[str, ...]) -> Self:
         """Return the outputs in the order of these names. Runs that have no names are given them."""
@@ -112,8 +135,11 @@ class Runs:
         """Return only some outputs, given by name."""
         if not self.width:
             return replace(self, outputs=np.full((len(self.X), len(wanted)), np.nan), names=tuple(wanted))
-        columns = output_columns(wanted, self.names, self.width)
-        names = self.names or output_names(self.width)
+        # A table's header may spell an output in another case.
+        spelled = {label: name for name, label in labels_for(wanted, self.names * self.provisional).items()}
+        own = [spelled.get(label, label) for label in self.names]
+        columns = output_columns(wanted, own, self.width)
+        names = own or output_names(self.width)
         return replace(self, outputs=self.outputs[:, columns], names=tuple(names[k] for k in columns))
 
     def error(self, names: Sequence[str], remedy: str) -> ModelError:

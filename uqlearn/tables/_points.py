@@ -8,6 +8,7 @@ import numpy as np
 from uqlearn._support.checks import as_real
 from uqlearn._support.labels import encode, labels_by_column
 from uqlearn._support.typing import FloatArray
+from uqlearn.tables._categories import as_labels
 from uqlearn.tables._cells import read_number
 from uqlearn.tables._read import as_table, labels_for
 
@@ -28,7 +29,13 @@ def check_points(name: str, points: Any, names: Sequence[str]) -> FloatArray:
                 f"{name} has no column named {missing}; it has {list(map(str, keys))}. Rename its columns, "
                 f"or pass a plain array in the order {list(names)}."
             )
-        columns = [points[labels[column]] for column in names]
+        columns, units = (
+            [points[labels[column]] for column in names],
+            getattr(points, "attrs", {}).get("units", {}),
+        )
+        for column, own in labels_by_column(names).items():
+            unit = units.get(labels[names[column]], "")
+            columns[column] = as_labels(names[column], columns[column], own, unit)
     elif labels_by_column(names) and np.shape(points)[-1:] == (len(names),):
         columns = list(np.array(points, dtype=getattr(points, "dtype", object)).T)
     else:

@@ -1,7 +1,8 @@
 """The one reader behind every argument that takes a table."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -85,23 +86,60 @@ def read_table(
     ):
         raise ValueError(f"names must be a list with a name for each column; got {names!r:.200}.")
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else getattr(path, "name", "given")
-    try:
-        data = _contents(path)
-        if data.startswith(SIGNATURES):
-            grid = read_workbook(data, sheet, placement, MAX_BYTES)
-        else:
-            grid = read_delimited(data, separator, decimal, encoding, placement)
+    with _naming(name):
+        grid = _grid(path, sheet, separator, decimal, encoding, placement)
         frame = _as_frame(grid, decimal, columns, None if names is None else list(names))
-    except _NoSuchTable:
-        raise
-    except ValueError as error:
-        raise ValueError(f"The table {name} cannot be read: {error}.") from None
     if left_out := frame.attrs["left_out"]:
         more = f"; and {len(left_out) - _SHOWN} more" * (len(left_out) > _SHOWN)
         warn_user(f"Left out of the table {name}: {'; '.join(left_out[:_SHOWN])}{more}.")
     for remark in grid.remarks:
         warn_user(f"In the table {name}, {remark}.")
     return frame
+
+
+def read_numbered(path: Path, key: str, decimal: str | None) -> Any:
+    """Read, with no warning, a table of ours that someone has filled in.
+
+    A row with a number under `key` is never a total or a note, and a mark such as "?" stays as it was typed.
+    """
+
+    def header_line(grid: Grid) -> int | None:
+        return next((k for k, row in enumerate(grid.top) if key in (as_name(c).lower() for c in row)), None)
+
+    with _naming(path):
+        # A few rows that are mostly empty show neither header nor separator, but we know one of the names.
+        grids = (_grid(path, None, each, decimal, None, Placement()) for each in (None, ",", ";", "\t"))
+        grid = first = next(grids)
+        if header_line(first) is None:
+            with suppress(ValueError):
+                grid = next((each for each in grids if header_line(each) is not None), first)
+        if (line := header_line(grid)) is not None and grid.layout.heading != (line,):
+            grid = _grid(path, None, grid.separator, decimal, None, Placement(0, (line,)))
+        return _as_frame(grid, decimal, None, None, key)
+
+
+@contextmanager
+def _naming(name: object) -> Iterator[None]:
+    try:
+        yield
+    except _NoSuchTable:
+        raise
+    except ValueError as error:
+        raise ValueError(f"The table {name} cannot be read: {error}.") from None
+
+
+def _grid(
+    path: Any,
+    sheet: str | int | None,
+    separator: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    placement: Placement,
+) -> Grid:
+    data = _contents(path)
+    if data.startswith(SIGNATURES):
+        return read_workbook(data, sheet, placement, MAX_BYTES)
+    return read_delimited(data, separator, decimal, encoding, placement)
 
 
 def as_table(given: Any, columns: Sequence[str] | None = None) -> Any:
@@ -178,7 +216,9 @@ def _contents(path: Any) -> bytes:
     return bytes(data)
 
 
-def _as_frame(grid: Grid, decimal: str | None, wanted: Sequence[str] | None, given: list[str] | None) -> Any:
+def _as_frame(
+    grid: Grid, decimal: str | None, wanted: Sequence[str] | None, given: list[str] | None, key: str = ""
+) -> Any:
     layout = grid.layout
     left_out = [
         f"line {line + 1}, {_role(line, layout)}: {_shown(row)}"
@@ -190,10 +230,20 @@ def _as_frame(grid: Grid, decimal: str | None, wanted: Sequence[str] | None, giv
     body = _without_clutter(body, grid, left_out)
     names = _names(header if given is None else _renamed(header, body, given), body, left_out, wanted)
     frame, units = _typed(body, names, grid, decimal)
-    if dropped := summary_rows(frame, notes=True):
+    keys = [frame[k] for k, name in names.items() if key and name.lower() == key]
+    dropped = {
+        row: reason
+        for row, reason in summary_rows(frame, notes=True).items()
+        if not any(is_number(column.iloc[row]) for column in keys)
+    }
+    if dropped:
         left_out += [f"line {frame.index[row] + 1}, {reason}" for row, reason in dropped.items()]
         # A column's kind may differ now that a label or a gap has gone.
         frame, units = _typed(body[~np.isin(np.arange(len(body)), list(dropped))], names, grid, decimal)
+    for k in names if key else ():
+        typed = body.loc[frame.index, k]
+        if (marks := frame[k].isna() & ~typed.map(is_blank).astype(bool)).any():
+            frame[k] = frame[k].astype(object).mask(marks, typed)
     frame = frame[list(names)].set_axis(list(names.values()), axis=1).reset_index(drop=True)
     units = {k: as_name(cell).strip("[]()") for k, cell in enumerate(unit_row)} | units
     frame.attrs = {

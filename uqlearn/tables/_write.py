@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shutil
 import uuid
 from pathlib import Path
@@ -12,6 +13,11 @@ from uqlearn.tables._foreign import as_pandas
 
 # Formats that a spreadsheet would expect under these names, and that are not written.
 _OTHER_FORMATS = (".xls", ".xlsm", ".xlsb", ".ods", ".parquet", ".feather")
+# A terminal's colours and titles, and the other characters that a workbook cannot hold.
+_UNPRINTABLE = re.compile(
+    r"\x1b\[[0-?]*[ -/]*[@-~]|\x1b\][^\x07\x1b]*(?:\x07|\x1b\\)"
+    r"|[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
+)
 
 
 def write_table(
@@ -46,7 +52,11 @@ def write_table(
             draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
         if path.exists():
             shutil.copymode(path, draft)
-        draft.replace(path)
+        # A file that has a second name elsewhere would be parted from it.
+        if path.exists() and path.stat().st_nlink > 1:
+            shutil.copyfile(draft, path)
+        else:
+            draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
 
@@ -66,4 +76,5 @@ def _as_text(cell: Any, decimal: str = ".") -> Any:
     # pandas sets the decimal mark only in a column of nothing but numbers.
     if isinstance(cell, float) and decimal != "." and not math.isnan(cell):
         return repr(float(cell)).replace(".", decimal)
+    cell = _UNPRINTABLE.sub("", cell) if isinstance(cell, str) else cell
     return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell

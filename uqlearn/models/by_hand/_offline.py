@@ -14,9 +14,9 @@ from uqlearn.models._caller import Caller
 from uqlearn.models._dispatch import Crew, Workers
 from uqlearn.models._model import Model
 from uqlearn.models._runs import Runs
-from uqlearn.models.by_hand._queue_file import RUN, QueueFile, is_rounded
+from uqlearn.models.by_hand._queue_file import RUN, Filled, QueueFile, is_rounded
 from uqlearn.models.store._identity import digest
-from uqlearn.models.store._store import Store
+from uqlearn.models.store._store import WITHDRAWN, Store
 
 
 def _by_hand(**point: float) -> None:
@@ -40,7 +40,8 @@ class OfflineModel(Model):
 
     When a method asks for points that the store lacks, they are added to the file and `RunsPending` is
     raised. Fill in their outputs, or write "failed", and run the same script again. Rows are matched by their
-    `run` number, so a spreadsheet may sort them, round the inputs and save with another separator.
+    `run` number, so a spreadsheet may sort them, round the inputs and save with another separator. An output
+    beside a `status` is used only if that is empty or says that the run succeeded.
 
     Parameters
     ----------
@@ -84,7 +85,10 @@ class OfflineModel(Model):
         if self.path.is_dir() or self.path.suffix.lower() in (".xls", ".xlsm", ".sqlite"):
             raise ValueError(f"path must be that of a .csv or .xlsx file, got {os.fspath(path)!r}.")
         self.decimal = check_choice("decimal", decimal, (None, ".", ","))
-        store = self.path.with_suffix(".sqlite") if store is None else store
+        if store is None:
+            # A link may lead to a file that has its store already.
+            beside = [path.with_suffix(".sqlite") for path in (self.path, self.path.resolve())]
+            store = next(filter(Path.exists, beside), beside[0])
         options: dict[str, Any] = {"name": name or self.path.stem, "version": version, "n_jobs": 1}
         super().__init__(_by_hand, vectorized=False, by_name=True, store=store, **options)
         self.output_names = names
@@ -122,23 +126,56 @@ class OfflineModel(Model):
     def _bring_up_to_date(
         self, store: Store, names: Sequence[str], run: Callable[[FloatArray], Runs | None]
     ) -> None:
-        """Store what is new in the file, and what has been corrected."""
-        file, store.latest = QueueFile(self.path, names, self.output_names, self.decimal), True
-        numbers, typed, complaints = file.results(store.requests())
+        """Store what is new in the file, what has been corrected, and what has been taken back."""
+        store.latest, requests = True, store.requests()
+        filled = QueueFile(self.path, names, self.output_names, self.decimal).results(requests)
+        self._take_in(store, filled)
+        if filled.waiting:
+            self._withdraw(store, filled.waiting, np.array([requests[number] for number in filled.waiting]))
+        if filled.complaints:
+            shown = "; ".join(filled.complaints[:5])
+            raise ModelError(f"In {self.path}, {shown}. The other rows have been stored.")
+
+    def _take_in(self, store: Store, filled: Filled) -> None:
+        numbers, typed = filled.numbers, filled.runs
         _, rows, stored = store.look_up(typed.X, with_failures=True)
-        is_new = np.ones(len(numbers), dtype=bool)
+        is_new, news = np.ones(len(numbers), dtype=bool), []
         if stored is not None:
             before, now = stored.in_order(typed.names), typed.take(rows)
             same = np.all(is_rounded(now.outputs, before.outputs, 0.01), axis=1)
             is_new[rows] = ~(same | (before.crashed & now.crashed))
             if corrected := [numbers[row] for row in rows if is_new[row]]:
-                warn_user(
-                    f"Runs {corrected[:12]} of {self.path} have changed, and their new outputs are used.",
-                    StoreWarning,
+                news.append(
+                    f"Runs {corrected[:12]} of {self.path} have changed, and their new outputs are used."
                 )
+        if doubted := [
+            number for number, new in zip(numbers, is_new, strict=True) if new and number in filled.remarks
+        ]:
+            news.append(
+                f"Runs {doubted[:12]} of {self.path} have remarks such as "
+                f"{filled.remarks[doubted[0]]!r:.100}, and their outputs are used. If one should not be, "
+                "write 'failed' in its place."
+            )
         if is_new.any():
             store.prepare_to_write()
             store.save(typed.take(np.flatnonzero(is_new)))
             self.n_calls += int(is_new.sum())
-        if complaints:
-            raise ModelError(f"In {self.path}, {'; '.join(complaints[:5])}. The other rows have been stored.")
+        for message in news:
+            warn_user(message, StoreWarning)
+
+    def _withdraw(self, store: Store, numbers: list[int], X: FloatArray) -> None:
+        _, rows, stored = store.look_up(X, with_failures=True)
+        if stored is None:
+            return
+        store.prepare_to_write()
+        store.save(Runs.of_crash(stored.X, WITHDRAWN))
+        # With the values, in case an old copy of the file was saved over the new one.
+        were = {
+            numbers[row]: "failed" if k in stored.errors else stored.y[k].tolist()
+            for k, row in enumerate(rows)
+        }
+        warn_user(
+            f"Runs of {self.path} that were filled in are now empty or under way, so their outputs are "
+            f"withdrawn. They were {were}.",
+            StoreWarning,
+        )

@@ -29,6 +29,8 @@ _SYNC_INTERVAL = 2.0
 _RESERVE_BYTES = 2**18
 # So many failures with no finished run show a fault of the set-up, which may have been mended since.
 _HOPELESS_FAILURES = 16
+#: The error of a row that takes back a point's earlier runs. To earlier versions it is a crash.
+WITHDRAWN = "withdrawn"
 _COLUMNS = "model, point, outputs, error, checksum"
 _IDENTITY = "name, version, definition, inputs, source, settings"
 _JOURNAL = """CREATE TABLE IF NOT EXISTS journal (
@@ -245,7 +247,9 @@ class Store:
         for model, point, outputs, error, checksum in records:
             if type(point) is not bytes or type(outputs) is not bytes or crc32(point + outputs) != checksum:
                 raise damage(self._path, "a run does not match its checksum")
-            if (error is None or model in failures_of) and (
+            if self.latest and error == WITHDRAWN:
+                found.pop(point, None)
+            elif (error is None or model in failures_of) and (
                 self.latest or point not in found or found[point][1] is not None
             ):
                 if outputs and self._names.get(model, names) != names:
