@@ -62,3 +62,12 @@ def test_the_record_of_a_sobol_design_fills_the_space():
     evaluator.run(problem.inputs.sample(2**17, "sobol", random_state=0))
     for column in evaluator.kept().X.T:
         assert stats.kstest(column, "norm").statistic < 0.03
+
+
+def test_a_first_run_of_several_outputs_may_be_nan():
+    def gives_up(X):
+        return np.where(X[:, :1] > 0, np.nan, X[:, :1] * np.ones(4))
+
+    evaluator = Evaluator(uq.Problem(gives_up, uq.Inputs.standard_normal(1), on_error="skip"), 10)
+    first, second = (evaluator.run_whole(np.array([[x]])) for x in (1.0, -1.0))
+    assert first.crashed.all() and second.outputs.tolist() == [[-1] * 4]

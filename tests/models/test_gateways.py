@@ -62,6 +62,29 @@ def test_an_outage_stops_the_study_after_the_batch_and_is_not_stored(refusal, se
     assert model.runs().y.tolist() == [1, 3]
 
 
+@pytest.mark.parametrize(
+    "word", ["nan", "-nan", "NaN", "-inf", "Infinity", "null", "None", '"NaN"', "np.float64(nan)"]
+)
+def test_a_value_that_is_not_finite_is_a_crashed_run(word, serve):
+    model = uq.UMBridgeModel(serve(lambda x: (200, f'{{"output": [[{word}]] }}') if x == 2 else x))
+    assert model.run_points(np.array([[1.0], [2], [3]]), ["x"], True).crashed.tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ((400, {"error": {"type": "InvalidInput", "message": "Expected 2 but got 1."}}), "as invalid"),
+        ((400, "Bad Request"), "as invalid"),
+        ((500, {"error": {"type": "RunError", "message": "No licenses available"}}), "any point"),
+    ],
+)
+def test_a_fault_of_the_set_up_at_the_server_blames_no_point(answer, message, serve, tmp_path):
+    model = uq.UMBridgeModel(serve(lambda x: answer if x == 2 else x), store=tmp_path / "runs")
+    with pytest.raises(uq.SetupError, match=message):
+        model([[1], [2]])
+    assert model.runs().x1.tolist() == [1]
+
+
 @pytest.mark.parametrize("n_jobs", [1, 3])
 def test_time_in_a_serial_servers_queue_is_no_runs_own(n_jobs, serve, tmp_path):
     lock = threading.Lock()

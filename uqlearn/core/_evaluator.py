@@ -204,8 +204,8 @@ class Evaluator:
                 remedy += ", or say what a crash counts as with Problem(on_error='failure' or 'safe')"
             raise runs.error(problem.inputs.names, f"{remedy}.")
         # A batch that crashed whole does not show how many outputs the model has.
-        shape = (len(runs.X), self._n_outputs or (len(self.event.above) if problem.has_threshold else 1))
-        return replace(runs, outputs=np.broadcast_to(runs.outputs, shape).copy())
+        width = self._n_outputs or (len(self.event.above) if problem.has_threshold else 1)
+        return runs if runs.width else replace(runs, outputs=np.full((len(runs.X), width), np.nan))
 
     def run_standard(self, U: FloatArray) -> Runs:
         """Run standard normal points."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,14 +12,21 @@ import numpy as np
 
 from uqlearn._support.labels import Names, is_text
 from uqlearn._support.typing import FloatArray
+from uqlearn.exceptions import SetupError
 from uqlearn.models._model import Model
 from uqlearn.models._runs import Outage, RunFailure, TurnedAway
 from uqlearn.models._server_queue import queue_at
+from uqlearn.models.commands._outages import KNOWN_SIGNS
 from uqlearn.models.store._identity import ADDRESS, digest, with_parts
 
 # A gateway's answers for a server that is down, busy or barred, and the protocol's for a wrong request.
 _OUTAGE_CODES = {401, 403, 404, 407, 408, 429, 502, 503, 504}
 _OUTAGE_TYPES = {"ModelNotFound", "UnsupportedFeature"}
+# JSON has no word for these, so each server writes them as its language does: umbridge's own as Python's.
+_NOT_FINITE = re.compile(
+    r"(?<=[\[,])\s*[-+]?(?:np\.float\d+\()?[-+]?(?:nan|inf(?:inity)?|none|null|na)\)?\s*(?=[,\]])",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,8 @@ class Endpoint:
     timeout: float | None = None
 
     def __call__(self, x: FloatArray) -> FloatArray:
-        return np.concatenate(self._request("Evaluate", input=self._vectors(x)))
+        vectors = self._request("Evaluate", input=self._vectors(x))
+        return np.concatenate([np.array(vector, dtype=float) for vector in vectors])
 
     def gradient(self, x: FloatArray) -> FloatArray:
         """Return the (m, d) Jacobian; the protocol gives one row for one input vector at a time."""
@@ -64,7 +73,7 @@ class Endpoint:
             # Counted as crashes, the runs that a dead server refuses would bias the result.
             raise _unreachable(url, error) from error
         try:
-            answer = dict(response.json())
+            answer = dict(json.loads(_NOT_FINITE.sub("NaN", response.text)))
         except (TypeError, ValueError):
             answer = {}
         if response.ok and "output" in answer:
@@ -79,6 +88,17 @@ class Endpoint:
             raise TurnedAway(
                 f"The UM-Bridge server at {url} does not serve {message['name']!r} now: it answered "
                 f"{response.status_code}, {said}. No run is blamed or stored; start again when it is back."
+            )
+        if kind == "InvalidInput" or (response.status_code == 400 and kind is None):
+            raise SetupError(
+                f"The UM-Bridge server at {url} refuses the request for {message['name']!r} as invalid: "
+                f"{said}. No run is blamed or stored. Check config, and whether the server has changed."
+            )
+        reason = problem.get("message") if isinstance(problem, dict) else problem or response.text
+        if any(KNOWN_SIGNS.search(line[:1000]) for line in str(reason).splitlines()):
+            raise Outage(
+                f"The model at {url} cannot run at any point, it seems: it answered {said}. No run is blamed "
+                "or stored, so mend that and start again."
             )
         raise RunFailure(f"the server answered {said}")
 

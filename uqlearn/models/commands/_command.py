@@ -65,7 +65,7 @@ class Command(Model):
     decimal : {".", ","}
         The decimal mark of the output.
     outage : "auto", pattern or None
-        What the last lines of a failed run hold when its point is not to blame. The study then stops, after
+        What a failed run's output or logs hold when its point is not to blame. The study then stops, after
         any `retries`, and the run is not stored. "auto" knows the usual messages of missing programs,
         licence servers, networks and disks; a pattern adds to them.
     workdir : path, optional

@@ -23,7 +23,7 @@ from uqlearn.models._worker import describe_exception
 from uqlearn.models.commands._batch_files import command_line
 from uqlearn.models.commands._environment import merged, solver_environment, thread_limits
 from uqlearn.models.commands._folders import copy_into, remove_folder
-from uqlearn.models.commands._outages import KNOWN_SIGNS, sign_of_outage
+from uqlearn.models.commands._outages import KNOWN_SIGNS, logs_in, sign_of_outage
 from uqlearn.models.commands._processes import Child, describe_exit, interruptibly
 from uqlearn.models.commands._search import find_program, spellings
 from uqlearn.models.commands._templates import Template
@@ -49,7 +49,7 @@ class Program:
     workdir: Path | None
     keep_folders: bool
     timeout: float | None
-    #: What the last lines of a failed run hold when its point is not to blame.
+    #: What a failed run writes when its point is not to blame.
     outage: re.Pattern[str] | None = KNOWN_SIGNS
     #: The limits on threads where the command was made, which a Dask worker's own must not replace.
     own_limits: tuple[tuple[str, str], ...] = ()
@@ -85,8 +85,10 @@ class Program:
             reading = self._result(child, folder)
         except RunFailure as failure:
             keep = True
-            lines = (line for name in (STDERR, STDOUT) for line in _last_lines(folder / name))
-            if sign := sign_of_outage(code, lines, self.outage):
+            written = [folder / name for name in (STDERR, STDOUT, self.output_file) if name]
+            if sign := sign_of_outage(
+                code, written + logs_in(folder, self.files, self.templates), self.outage
+            ):
                 cause = (
                     f"The program cannot run at any point, it seems: {sign}. No run is blamed or stored, so "
                     "mend that and start again. If the point is to blame after all, pass outage=None"
