@@ -91,6 +91,12 @@ def test_a_status_marks_a_run_as_crashed_or_unfinished():
         read_runs(TABLE.assign(status=["", "odd", ""]), NAMES)
 
 
+@pytest.mark.parametrize("note", ["max iterations raised", "Total time: 3 h"])
+def test_a_remark_on_the_last_run_is_no_statistic(note, tmp_path):
+    uq.write_table(TABLE.assign(note=["", "", note]), tmp_path / "runs.csv")
+    assert read_runs(tmp_path / "runs.csv", NAMES).y.tolist() == STRESS
+
+
 LABELS = [
     ("true", "false"),
     ("FALSE", "TRUE"),
