@@ -115,7 +115,7 @@ def test_a_short_sample_is_not_told_to_raise_a_budget(rng):
     [
         (lambda y: uq.MonteCarlo().fit(y), TypeError, "above="),
         (lambda y: uq.Moments().fit(y[:, None], y), TypeError, "outputs alone"),
-        (lambda y: uq.Moments().fit([*y, np.nan]), ValueError, "missing"),
+        (lambda y: uq.Moments().fit([*y, np.inf]), ValueError, "infinite"),
         (lambda y: uq.Moments().fit([1.0]), ValueError, "two values"),
         (lambda y: uq.Moments(stratify="auto").fit(y), ValueError, "stratify"),
         (lambda y: uq.Moments().fit(y).estimate(extra_calls=5), ValueError, "no model"),

@@ -196,7 +196,7 @@ class TestEveryAnalyser:
         (np.eye(20), None, TypeError, "no y"),
         (np.eye(20), np.ones(19), ValueError, "a row for each"),
         (np.eye(5), np.ones(5), ValueError, "at least"),
-        (np.eye(20), np.full(20, np.nan), ValueError, "crashed runs"),
+        (np.eye(20), np.full(20, np.nan), ValueError, "Only 0 rows have every cell"),
         (np.ones((20, 2)), np.arange(20), ValueError, "Vary"),
         (np.arange(20), np.arange(20), ValueError, "a column per input"),
         (pd.DataFrame(np.eye(20)), pd.Series(np.arange(20))[::-1], ValueError, "another order"),

@@ -15,7 +15,7 @@ from uqlearn.core._estimate import (
 )
 from uqlearn.core._estimator import Estimator, check_arguments, last_result, needs_threshold, skipped_failures
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
-from uqlearn.core._given_sample import GivenSample, problem_or_sample, serial_concerns
+from uqlearn.core._given_sample import GivenSample, problem_or_sample
 from uqlearn.core._intervals import binomial_interval, critical_value, widen
 from uqlearn.core._method import Method, evaluator_of, quietly, warn_unreliable
 from uqlearn.core._noise import FIRST_REPEATS, Noise, nudged

@@ -15,7 +15,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._estimate import Estimate, ProbabilityEstimate
 from uqlearn.core._evaluator import NEGLIGIBLE_SHARE, Evaluator
-from uqlearn.core._given_sample import GivenSample, serial_concerns
+from uqlearn.core._given_sample import GivenSample
 from uqlearn.core._intervals import critical_value, widen
 from uqlearn.core._method import Method, warn_unreliable
 from uqlearn.core._problem import Problem, check_problem
@@ -167,7 +167,7 @@ class Estimator(Method):
             result = result.named(evaluator.output_names)
         if isinstance(self.problem_, GivenSample):
             warnings = without_advice_to_run(
-                [*result.warnings, *self._dependence(self.problem_.runs.outputs)],
+                [*result.warnings, *self._doubts_about(self.problem_, result)],
                 instead="It takes a longer sample to do better.",
             )
             return replace(_noted(result, n_values=evaluator.n_calls), n_calls=0, warnings=warnings)
@@ -184,9 +184,22 @@ class Estimator(Method):
             widened = self._on_regressor(widened, approximation.original)
         return replace(widened, n_calls=approximation.n_calls, method=f"{result.method} on a surrogate")
 
-    def _dependence(self, values: FloatArray) -> list[str]:
-        """Say whether the values of a given sample are too alike to count as independent."""
-        return serial_concerns(values)
+    def _doubts_about(self, sample: GivenSample, result: Estimate) -> list[str]:
+        """Say why a given sample cannot be taken for independent draws of one distribution."""
+        concerns = [*sample.concerns, *self._dependence(sample)]
+        if sample.kept is not None and self._could_change(result, share := float(np.mean(~sample.kept))):
+            finding = (
+                f"{100 * share:.2g}% of the rows have a missing value, which is enough to change this "
+                "result if those are the extreme ones."
+            )
+            concerns.append(
+                Concern("skipped_runs", finding, "Drop them yourself if they are missing by chance.")
+            )
+        return list(concerns)
+
+    def _dependence(self, sample: GivenSample) -> list[Concern]:
+        """Say whether the values drift, or are too alike to count as independent."""
+        return sample.course(sample.runs.outputs).concerns()
 
     def _skipped(self, result: Estimate) -> list[str]:
         """Say whether the runs that crashed, and were left out, could change the result."""

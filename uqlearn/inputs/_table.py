@@ -9,21 +9,21 @@ import numpy as np
 from scipy import special, stats
 
 from uqlearn._support.checks import warn_user
-from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.tables import as_table, censoring_of, is_missing, read_number, summary_rows
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
+from uqlearn.tables import (
+    as_table,
+    bookkeeping,
+    censoring_of,
+    is_missing,
+    read_number,
+    summary_rows,
+    times_of,
+)
 
 # Fewer values than this say nothing about the shape of a distribution.
 MIN_ROWS = 5
 # A column that varies by less than this share of its size is a constant with rounding errors.
 _ROUNDING = 1e-14
-_IDENTIFIER = re.compile(
-    r"unnamed: \d+|index"
-    r"|(?:specimen|sample|coupon|test|run|row|case|serial|probe|item)?[ _.-]*(?:id|no|nr|num|number|#)?\.?",
-    re.IGNORECASE,
-)
-_DATE = re.compile(r"(?:\w+[ _])?(?:date|datum|timestamp|year|jahr)", re.IGNORECASE)
-# A first column of so many numbers, each one more than the last, counts the rows whatever its name.
-_SURELY_COUNTING = 12
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,10 @@ class Table:
     #: For a column with censored values: 1 where the true value lies above the one shown, and −1 below.
     sides: dict[str, IntArray] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    #: The time of each row, where a column or the index gives it.
+    times: FloatArray | None = None
+    #: Which of the rows that were given are in `values`.
+    kept: BoolArray = field(default_factory=lambda: np.empty(0, dtype=bool))
 
     @property
     def varying(self) -> list[int]:
@@ -60,7 +64,7 @@ def measurements(
     frame, named = _frame(table := as_table(data))
     notes = getattr(table, "attrs", {})
     units = dict(notes.get("units", {}))
-    marks = {name: _sides(name, given, frame) for name, given in (censored or {}).items()}
+    marks = {name: _marks(name, given, frame) for name, given in (censored or {}).items()}
     rows = summary_rows(frame) if named else {}
     dropped = {f"row {frame.index[row]!r}": reason for row, reason in rows.items()}
     if dropped:
@@ -81,10 +85,11 @@ def measurements(
     else:
         wanted = [columns] if isinstance(columns, str) else list(columns)
     left_out, values, sides = {}, {}, dict[str, IntArray]()
-    for name in wanted:
-        column, side = _numbers(name, frame[name][kept], few)
-        if not isinstance(column, str) and columns is None and named and len(wanted) > 1:
-            column = _numbering(name, column, is_first=name == wanted[0]) or column
+    read = {name: _numbers(name, frame[name][kept], few) for name in wanted}
+    numbers = frame[kept].assign(**{name: x for name, (x, _) in read.items() if not isinstance(x, str)})
+    labelling = bookkeeping(numbers[wanted]) if columns is None and named and len(wanted) > 1 else {}
+    for name, (column, side) in read.items():
+        column = labelling.get(name, column)
         if isinstance(column, str):
             left_out[name] = column
             continue
@@ -99,49 +104,16 @@ def measurements(
         warn_user(
             f"These columns are left out: {reasons}. Code text as numbers to keep it, or choose columns."
         )
-    return Table(
-        list(values), np.column_stack(list(values.values())), named, left_out | dropped, sides, units
-    )
-
-
-def one_column(values: Any, censored: Any) -> tuple[str, FloatArray, IntArray | None]:
-    """Return the name of a single column of measurements, its values, and their sides if any is censored."""
-    values = as_table(values)
-    name = str(next(iter(getattr(values, "columns", [getattr(values, "name", None) or "x1"]))))
-    table = measurements(values, censored=None if censored is None else {name: censored})
-    if len(table.names) != 1:
-        raise ValueError(f"values must be one column, got {len(table.names)}. For a table, use Inputs.fit.")
-    return table.names[0], table.values[:, 0], table.sides.get(table.names[0])
+    stacked, times = np.column_stack(list(values.values())), times_of(numbers)
+    return Table(list(values), stacked, named, left_out | dropped, sides, units, times, kept)
 
 
 def without_row_numbers(frame: Any) -> Any:
     """Return runs without the columns that only number or date them, and warn of those."""
-    reasons = {
-        label: "dates"
-        if column.dtype.kind == "M"
-        else column.dtype.kind in "iuf" and _is_identifier(str(label), column.to_numpy(float))
-        for label, column in frame.items()
-    }
-    if not (dropped := [label for label, reason in reasons.items() if reason]):
+    if not (dropped := list(bookkeeping(frame, runs=True))):
         return frame
     warn_user(f"These columns are left out, as they number or date the runs: {dropped}.")
     return frame.drop(columns=dropped)
-
-
-def _is_identifier(name: str, values: FloatArray) -> bool:
-    values = values[~np.isnan(values)]
-    distinct = np.all(values == np.round(values)) and len(np.unique(values)) > 0.9 * len(values)
-    return bool(name.strip() and distinct and _IDENTIFIER.fullmatch(name.strip()))
-
-
-def _numbering(name: str, values: FloatArray, *, is_first: bool) -> str | None:
-    """Say what a column holds if it only tells the rows apart."""
-    counts = (
-        len(values) >= _SURELY_COUNTING and np.all(np.diff(values) == 1) and values[0] == round(values[0])
-    )
-    if _DATE.fullmatch(name.strip()):
-        return "dates"
-    return "row or specimen numbers" if (counts and is_first) or _is_identifier(name, values) else None
 
 
 def _frame(data: Any) -> tuple[Any, bool]:
@@ -164,17 +136,22 @@ def _frame(data: Any) -> tuple[Any, bool]:
     return frame.set_axis(names, axis=1), named
 
 
-def _sides(name: str, given: Any, frame: Any) -> IntArray:
+def _marks(name: str, given: Any, frame: Any) -> IntArray:
     if name not in frame or (isinstance(given, str) and given not in frame):
         raise ValueError(f"censored names {name!r} and {given!r:.40}; the table has {list(frame.columns)}.")
+    return read_sides(name, frame[given] if isinstance(given, str) else given, len(frame))
+
+
+def read_sides(name: str, marks: Any, n: int) -> IntArray:
+    """Return 1 for each value that is marked as lying above the one shown, and −1 below."""
     words = {"yes": 1, "x": 1, "true": 1, ">": 1, "<": -1, "no": 0, "false": 0}
-    cells = np.ravel(frame[given] if isinstance(given, str) else given).tolist()
+    cells = np.ravel(marks).tolist()
     sides = [
         0 if is_missing(cell) else words.get(str(cell).strip().lower(), read_number(cell)) for cell in cells
     ]
-    if len(sides) != len(frame) or not set(sides) <= {-1, 0, 1}:
+    if len(sides) != n or not set(sides) <= {-1, 0, 1}:
         raise ValueError(
-            f"censored must mark each of the {len(frame)} values of {name!r}: True or 1 where the true value "
+            f"censored must mark each of the {n} values of {name!r}: True or 1 where the true value "
             "lies above it, -1 where it lies below, and False or 0 elsewhere."
         )
     return np.array(sides, dtype=int)

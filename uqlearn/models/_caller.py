@@ -232,6 +232,11 @@ def _describe(error: Exception) -> str:
 def _text_labels(column: Any) -> Labels:
     """Return the distinct entries of a column of text; none if it holds anything else, or spells numbers."""
     cells = np.asarray(column)
+    cells = (
+        cells[[not isinstance(cell, float) or not np.isnan(cell) for cell in cells.flat]]
+        if cells.dtype.kind == "O" and cells.ndim == 1
+        else cells
+    )
     if cells.dtype.kind not in "OU" or not all(isinstance(cell, str) for cell in cells.flat):
         return ()
     for cell in set(cells.flat):

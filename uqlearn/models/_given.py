@@ -1,6 +1,5 @@
 """The one reader of runs that the user already has."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,14 +12,15 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.models._outputs import are_numbered, matching_columns, named_parts, output_names, side_by_side
 from uqlearn.models._runs import Runs
 from uqlearn.models.by_hand._status import Verdict, read_status, read_words, status_columns
-from uqlearn.tables import as_table, check_points, is_missing, labels_for, read_number, split_runs
-
-_NUMBERS_THE_RUNS = re.compile(
-    r"unnamed: \d+|index|%?(?:(?:run|case|job|eval|sample|row|trial|sim(?:ulation)?|design|point)[ _.-]*)?"
-    r"(?:id|no|nr|num|number|#)?\.?",
-    re.IGNORECASE,
+from uqlearn.tables import (
+    as_table,
+    check_points,
+    is_missing,
+    labels_for,
+    labels_the_runs,
+    read_number,
+    split_runs,
 )
-_DATES_THE_RUNS = re.compile(r"(?:\w+[ _])?(?:date|timestamp)", re.IGNORECASE)
 
 
 def read_runs(
@@ -152,7 +152,7 @@ def _pick_outputs(
 
 def _may_be_an_output(label: str, column: Any) -> bool:
     cells = np.asarray(column)
-    if cells.dtype.kind in "mM" or label.lower() == "run" or _DATES_THE_RUNS.fullmatch(label):
+    if cells.dtype.kind in "mM" or label.lower() == "run":
         return False
     if cells.dtype.kind in "biuf":
         numbers = cells[~np.isnan(cells.astype(float))].astype(float)
@@ -163,8 +163,7 @@ def _may_be_an_output(label: str, column: Any) -> bool:
         unread = [cell for cell in filled if read_number(cell) is None]
         if sum(read_words(str(cell)) is Verdict.UNCLEAR for cell in unread) > len(numbers):
             return False
-    counts = np.all(numbers == np.round(numbers)) and len(np.unique(numbers)) > 0.9 * len(numbers)
-    return bool(len(numbers)) and not (counts and _NUMBERS_THE_RUNS.fullmatch(label.strip()))
+    return bool(len(numbers)) and not labels_the_runs(label, numbers)
 
 
 def _is_empty(cell: Any) -> bool:

@@ -6,10 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._support.causes import Concern
+from uqlearn._support.causes import Concern, as_concern
 from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
-from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, GivenSample, binomial_interval, critical_value, problem_or_sample
 from uqlearn.rare._base import FailureSampler
 from uqlearn.sampling import SCRAMBLINGS, in_turn, largest_batch, scramblings
@@ -115,9 +114,19 @@ class MonteCarlo(FailureSampler):
             diagnostics={"n_failures": n_failures},
         )
 
-    def _dependence(self, values: FloatArray) -> list[str]:
-        margins = self._evaluator.margin_of(self.problem_.runs)
-        return super()._dependence(margins[:, np.newaxis])
+    def _doubts_about(self, sample: GivenSample, result: Estimate) -> list[str]:
+        """A wild value counts once, like any other."""
+        return [
+            each for each in super()._doubts_about(sample, result) if as_concern(each).cause != "wild_value"
+        ]
+
+    def _dependence(self, sample: GivenSample) -> list[Concern]:
+        margins = self._evaluator.margin_of(sample.runs)[:, np.newaxis]
+        # The outputs show whether the rows were sorted.
+        return sample.course(margins).concerns() if sample.course(sample.runs.outputs).in_time else []
+
+    def _could_change(self, result: Estimate, share: float) -> bool:
+        return bool(share > result.interval[1] - result.value)
 
     def _is_done(self) -> bool:
         if not self._evaluator.remaining:

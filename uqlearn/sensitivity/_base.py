@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
+from sklearn.utils import get_tags
 
 from uqlearn._support.causes import Concern, causes_of, verdict_of
 from uqlearn._support.numerics import standardise, working_units
@@ -17,6 +18,7 @@ from uqlearn.core import (
     Method,
     Noise,
     Problem,
+    critical_value,
     is_regressor,
     output_names,
     regressor_error,
@@ -29,8 +31,8 @@ from uqlearn.sensitivity._groups import Groups, read_groups
 from uqlearn.sensitivity._indices import Indices
 from uqlearn.sensitivity._sample import MIN_RUNS, Sample, read_sample
 from uqlearn.sensitivity._table import Report, Section
-from uqlearn.surrogates import own_inputs
-from uqlearn.tables import split_runs
+from uqlearn.surrogates import check_surrogates, own_inputs
+from uqlearn.tables import RunStructure, content_order, look_at_runs, split_runs
 
 # A design is held whole, and copied a few times: 1 GB at this many numbers.
 _MAX_DESIGN_VALUES = 2**27
@@ -53,6 +55,10 @@ class Analyser(Method):
     _report: Report | None = None
     #: Whether each given run counts as a draw from the inputs, rather than as a lesson for a surrogate.
     _averages_rows: ClassVar[bool] = True
+    #: Whether a wild value has no more weight than any other.
+    _is_robust: ClassVar[bool] = False
+    #: What the given runs are, while they are being analysed.
+    _structure: RunStructure | None = None
 
     def fit(self, problem: Any, y: Any = None, *, inputs: Any = None) -> Self:
         """Analyse a `Problem`, runs `(X, y)` that you already have, or a fitted regressor.
@@ -117,6 +123,7 @@ class Analyser(Method):
         self._columns: dict[str, Indices] = {}
         self._units: FloatArray | None = None
         self._noise: Noise | None = None
+        self._structure = None
         if not isinstance(given, Problem) and not hasattr(given, "predict") and y is not None:
             given, y = split_runs(given, y)
         self._outputs = [str(label) for label in getattr(y, "columns", ())]
@@ -159,13 +166,17 @@ class Analyser(Method):
         self.names_ = self._groups.names
         if isinstance(subject, Sample):
             self.n_calls_ = 0
-            subject = replace(subject, outputs=self._scaled(subject.outputs)).shuffled(self._rng)
+            subject = self._separate_runs(replace(subject, outputs=self._scaled(subject.outputs)))
             if subject.inputs is not None:
-                self._concerns += uncovered(subject.X, subject.inputs)
+                self._concerns[:0] = uncovered(subject.X, subject.inputs)
                 if self._averages_rows and not self._concerns:
                     self._concerns += unlike(subject.X, subject.inputs)
             self._fit_sample(subject)
-            cost = f"{len(subject):,} given runs"
+            assert self._structure is not None
+            n_rows, self._structure = len(self._structure.rows), None
+            cost = f"{n_rows:,} given runs" + f", {len(subject):,} of them independent" * (
+                len(subject) < n_rows
+            )
         else:
             self._fit_problem(subject)
             self._account_for_calls()
@@ -177,6 +188,46 @@ class Analyser(Method):
                     not self._swapped
                 )
         self._conclude(cost)
+
+    def _separate_runs(self, given: Sample) -> Sample:
+        """Return the runs that count as independent, shuffled, and say what is odd about the rest."""
+        surrogates = check_surrogates(getattr(self, "surrogate", None))
+        gaps = bool(surrogates) and all(get_tags(each).input_tags.allow_nan for each in surrogates)
+        self._structure = found = look_at_runs(
+            given.X, given.outputs, given.names, groups=self._groups.members, times=given.times, gaps=gaps
+        )
+        if len(found.rows) < MIN_RUNS:
+            raise ValueError(
+                f"Only {len(found.rows)} rows have every cell, and an analysis needs {MIN_RUNS}. Fill "
+                "them in, or leave out a column."
+            )
+        self._concerns += [
+            each for each in found.concerns if not (self._is_robust and each.cause == "wild_value")
+        ]
+        lacking = np.isnan(given.X).any(axis=1) & ~np.isnan(given.outputs).any(axis=1)
+        if gaps and lacking.any():
+            partial = given[lacking]
+            given = replace(given, partial=partial[content_order(np.hstack([partial.X, partial.outputs]))])
+        if len(found.independent) < min(len(found.rows), needed := max(self._fewest_runs(), MIN_RUNS)):
+            self._structure = replace(found, noise=None, design=None)
+            finding = (
+                f"The {len(found.rows):,} runs repeat or vary only {len(found.independent)} "
+                f"independent points, and {needed} are needed, so the intervals are too narrow."
+            )
+            self._concerns.append(Concern("dependent_runs", finding, "Add runs at new points."))
+            return given[found.rows].shuffled(self._rng)
+        sample = given[found.independent]
+        if found.noise is not None:
+            variance = found.means.var(axis=0, ddof=1) + np.mean((sample.outputs - found.means) ** 2, axis=0)
+            share = np.minimum(found.noise / np.where(variance > 0, variance, np.inf), 1)[:, np.newaxis]
+            error = critical_value(self.confidence) * np.sqrt(2 / found.noise_freedom + 2 / len(sample))
+            self._set_noise(Indices.symmetric(share, share * error))
+            sample = replace(sample, repeats=given.outputs[found.repeats])
+        # A surrogate learns best from means. Any other index is one of single runs, noise and all.
+        return (sample if self._averages_rows else replace(sample, outputs=found.means)).shuffled(self._rng)
+
+    def _fewest_runs(self) -> int:
+        return MIN_RUNS
 
     def _account_for_calls(self) -> None:
         evaluator, swapped = self._evaluator, self._swapped

@@ -1,6 +1,6 @@
 """Runs to analyse: those that the user already has, or those that we paid for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from uqlearn._support.labels import Names
 from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, without_row_numbers
 from uqlearn.models import read_points
-from uqlearn.tables import check_points
+from uqlearn.tables import check_points, times_of
 
 # Below this many runs no index can be told from noise, and the jackknife has too little to leave out.
 MIN_RUNS = 16
@@ -26,16 +26,23 @@ class Sample:
     outputs: FloatArray
     names: list[str]
     inputs: Inputs | None = None
+    #: The time of each given run, until the runs have been looked at.
+    times: FloatArray | None = None
+    #: Further runs that lack some inputs, for a surrogate that takes those.
+    partial: "Sample | None" = None
+    #: The outputs of as many replicates as every point has, as (n, replicates, m).
+    repeats: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, rows: Any) -> "Sample":
-        return Sample(self.X[rows], self.outputs[rows], self.names, self.inputs)
+        repeats = None if self.repeats is None else self.repeats[rows]
+        return replace(self, X=self.X[rows], outputs=self.outputs[rows], times=None, repeats=repeats)
 
     @property
     def random_columns(self) -> list[int]:
-        return list(np.flatnonzero(np.ptp(self.X, axis=0) > 0).tolist())
+        return list(np.flatnonzero(np.fmax.reduce(self.X) > np.fmin.reduce(self.X)).tolist())
 
     def shuffled(self, rng: np.random.Generator) -> "Sample":
         """Reorder the runs, which often come sorted, so that consecutive rows make a fair block."""
@@ -52,6 +59,7 @@ def read_sample(X: Any, y: Any, inputs: Inputs | None) -> Sample:
             "pass its path, or read it with uqlearn.read_table."
         )
     check_same_index(X, y)
+    times = times_of(X)
     if inputs is None and hasattr(X, "iloc"):
         X = without_row_numbers(X)
     X, names = read_points(X, None) if inputs is None else (check_points("X", X, inputs.names), inputs.names)
@@ -68,10 +76,10 @@ def read_sample(X: Any, y: Any, inputs: Inputs | None) -> Sample:
         raise ValueError(f"y must have a row for each of the {len(X)} rows of X, got shape {outputs.shape}.")
     if len(X) < MIN_RUNS:
         raise ValueError(f"X has {len(X)} rows, and an analysis needs at least {MIN_RUNS}. Add runs.")
-    sample = Sample(X, outputs.reshape(len(X), -1), names, inputs)
+    sample = Sample(X, outputs.reshape(len(X), -1), names, inputs, times)
     for name, values in (("X", sample.X), ("y", sample.outputs)):
-        if n_bad := np.sum(~np.isfinite(values).all(axis=1)):
-            raise ValueError(f"{name} holds NaN or infinity in {n_bad} rows. Leave the crashed runs out.")
+        if n_bad := np.sum(np.isinf(values).any(axis=1)):
+            raise ValueError(f"{name} holds infinity in {n_bad} rows. Put NaN for a run that crashed.")
     if not sample.random_columns:
         raise ValueError("Every row of X is the same, so no input can explain anything. Vary the inputs.")
     return sample

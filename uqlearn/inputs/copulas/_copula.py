@@ -8,12 +8,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._support.checks import as_generator, as_real
+from uqlearn._support.checks import as_generator, as_real, warn_user
 from uqlearn._support.typing import FloatArray
+from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs._designs import normal_design
 from uqlearn.inputs._table import MIN_ROWS, complete_rows, measurements, rank_scores
 from uqlearn.inputs.marginals._scores import MAX_SCORE
 from uqlearn.inputs.marginals._variable import Variable
+from uqlearn.tables import content_order, look_at
 
 _COUNTED = 2**16
 
@@ -52,7 +54,11 @@ class Copula(ABC):
         columns = table.varying
         if len(columns) < 2:
             raise ValueError(f"A copula needs two columns that vary; data has {len(columns)}.")
-        copula = cls._fit(table.values[:, columns], **options)
+        for concern in look_at(table.values, table.names, table.times):
+            # A rank is not wild.
+            if concern.cause != "wild_value":
+                warn_user(concern, ReliabilityWarning)
+        copula = cls._fit(table.values[content_order(table.values)][:, columns], **options)
         copula._labels = [table.names[column] for column in columns] if table.named else []
         return copula
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs.fitting import _estimators
+from uqlearn.inputs.fitting._censoring import Censoring
 from uqlearn.inputs.fitting._estimators import DISPERSION, STUDENT_DF, Estimator
 from uqlearn.inputs.fitting._search import maximise, starts_beyond_the_ends
 from uqlearn.inputs.marginals._distribution import Truncated
@@ -63,21 +64,25 @@ class Family:
         return REAL
 
     def estimate(
-        self, x: FloatArray, method: str, sides: IntArray | None = None, start: FloatArray | None = None
+        self, x: FloatArray, method: str, censoring: Censoring | None = None, start: FloatArray | None = None
     ) -> FloatArray:
         """Return the fitted parameters; NaN where this family cannot give these values.
 
-        `sides` marks censored values. A search that needs no other begins at `start`.
+        A search that needs no other begins at `start`.
         """
         estimator = self.likelihood if method == "likelihood" else self.moments
-        searches = method == "likelihood" and (self.cut is not None or sides is not None or self.is_open)
+        searches = method == "likelihood" and (self.cut is not None or censoring is not None or self.is_open)
         if x.min() >= self.ends.low and x.max() <= self.ends.high and (self.discrete or np.ptp(x) > 0):
             try:
                 with np.errstate(all="ignore"):
                     climb = partial(
-                        maximise, partial(self.log_likelihood, x, sides=sides), self.ranges, x.std()
+                        maximise, partial(self.log_likelihood, x, censoring=censoring), self.ranges, x.std()
                     )
-                    if searches and start is not None and np.isfinite(self.log_likelihood(x, start, sides)):
+                    if (
+                        searches
+                        and start is not None
+                        and np.isfinite(self.log_likelihood(x, start, censoring))
+                    ):
                         return climb([start], rough=True)
                     starts = [
                         np.array(
@@ -112,13 +117,12 @@ class Family:
         with np.errstate(all="ignore"):
             return whole(method, x) if self.cut is None else _cut_off(whole, self.cut, method, x)
 
-    def log_likelihood(self, x: FloatArray, parameters: Any, sides: IntArray | None = None) -> Any:
-        seen = x if sides is None else x[sides == 0]
+    def log_likelihood(self, x: FloatArray, parameters: Any, censoring: Censoring | None = None) -> Any:
+        seen = x if censoring is None else x[censoring.seen]
         total = self.call("logpmf" if self.discrete else "logpdf", seen, parameters).sum(axis=-1)
-        for side, beyond in ((1, "logsf"), (-1, "logcdf")):
-            if sides is not None and (sides == side).any():
-                limits, counts = np.unique(x[sides == side], return_counts=True)
-                total = total + self.call(beyond, limits, parameters) @ counts
+        if censoring is not None:
+            with np.errstate(invalid="ignore"):
+                total = total + censoring.log_likelihood(partial(self.call, parameters=parameters))
         return np.where(np.isfinite(total), total, -np.inf)
 
 

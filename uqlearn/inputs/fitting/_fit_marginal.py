@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import as_generator, check_choice, warn_user
-from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
+from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.exceptions import ReliabilityWarning
-from uqlearn.inputs._table import one_column
+from uqlearn.inputs.fitting._censoring import Censoring
+from uqlearn.inputs.fitting._column import read_column
+from uqlearn.inputs.fitting._estimators import STUDENT_DF
 from uqlearn.inputs.fitting._families import FAMILIES, Family, scipy_families, von_mises
 from uqlearn.inputs.fitting._goodness import REJECTED, Candidate, off_the_ends, resolution
 from uqlearn.inputs.fitting._kernel import kernel_density
@@ -41,6 +44,9 @@ def fit_marginal(
     *,
     bounds: tuple[float | None, float | None] | None = None,
     censored: Any = None,
+    upper: Any = None,
+    counts: Any = None,
+    entry: Any = None,
     method: str = "likelihood",
     criterion: str = "bic",
     random_state: RandomStateLike = 0,
@@ -52,7 +58,8 @@ def fit_marginal(
     Parameters
     ----------
     values : array-like of shape (n,), or the path of a table with one column
-        Missing values are skipped. Entries such as "<0.5" and ">1e7" are censored.
+        Missing values are skipped. Entries such as "<0.5" and ">1e7" are censored, and "10-20" or a pandas
+        interval is a range. It may also be scipy's ``CensoredData``, or a series of counts by interval.
     families : str, scipy family, or a list of them
         "normal", "lognormal", "gamma", "weibull", "frechet", "exponential", "gumbel", "gumbel_min",
         "logistic", "laplace", "student", "uniform", "beta"; "bernoulli", "poisson", "binomial",
@@ -63,6 +70,13 @@ def fit_marginal(
         Limits that are known beforehand. A family starts at them if it can, and is otherwise cut off there.
     censored : array-like of shape (n,), optional
         True or 1 where the true value lies above the one given, as for a run-out; -1 where it lies below.
+    upper : array-like of shape (n,), optional
+        Each true value lies between its entry in `values` and this. NaN or infinity is an open end.
+    counts : array-like of shape (n,), optional
+        How often each value or class was seen.
+    entry : float or array-like of shape (n,), optional
+        The age at which each unit came under watch, or the size below which nothing was recorded. Like the
+        three above, it may name a column of the table.
     method : {"likelihood", "moments"}
     criterion : {"bic", "aic"}
     random_state : int, Generator, RandomState or None
@@ -78,26 +92,32 @@ def fit_marginal(
     >>> fit_marginal(stats.gumbel_r(10, 2).rvs(500, random_state=0)).family
     'gumbel'
     """
-    name, column, sides = one_column(values, censored)
-    fit = Chooser(method, criterion, as_generator(random_state)).choose(name, column, families, bounds, sides)
-    warn_if_unreliable(name, fit)
-    return fit
+    column, chooser = (
+        read_column(values, censored, upper, counts, entry),
+        Chooser(method, criterion, as_generator(random_state)),
+    )
+    fit = chooser.choose(column.name, column.x, families, bounds, column.censoring)
+    return judged(column.name, fit, column.concerns)
 
 
-def warn_if_unreliable(name: str, fit: MarginalFit) -> None:
-    """Warn of a rejected family, and of an empirical fit that was not asked for and may lack a tail."""
+def judged(name: str, fit: MarginalFit, concerns: list[Concern]) -> MarginalFit:
+    """Add the fit's own faults to those of its values, and warn of them all."""
+    given, found = f"Column {name!r} is given the {fit.family} distribution: {fit.reason}.", list(concerns)
     if fit.family == "empirical":
-        at_the_ends = np.unique(fit.values, return_counts=True)[1][[0, -1]]
-        unsure = fit.reason != _ASKED and at_the_ends.min() < _SEEN_OFTEN
-        advice = "It never goes beyond the values seen. Look for a missing-value code, or pass families."
-    else:
-        unsure = _rejected(fit)
-        advice = "Its tails are a guess. Look for outliers or mixed populations, or pass bounds or families."
+        if fit.reason != _ASKED and np.unique(fit.values, return_counts=True)[1][[0, -1]].min() < _SEEN_OFTEN:
+            finding = f"{given} It never goes beyond the values seen."
+            found.append(Concern("beyond_runs", finding, "Look for a missing-value code, or pass families."))
+    elif _rejected(fit):
+        advice = "Look for outliers or mixed populations, or pass bounds or families."
         if _spans_a_turn(fit.values) and fit.family != "vonmises":
             advice += " If these are angles, pass families='vonmises'."
-    if unsure:
-        message = f"Column {name!r} is given the {fit.family} distribution: {fit.reason}. {advice}"
-        warn_user(message, ReliabilityWarning)
+        found.append(Concern("poor_fit", f"{given} Its tails are a guess.", advice))
+    if fit.family == "student" and np.isclose(fit.parameters["df"], STUDENT_DF.low, rtol=1e-3):
+        finding = f"{given} Its fit ended on the bound df = {STUDENT_DF.low:g}, so its tails may be heavier."
+        found.append(Concern("fit_on_bound", finding, "Look for wild values, or pass families."))
+    for concern in found:
+        warn_user(concern, ReliabilityWarning)
+    return replace(fit, warnings=tuple(found))
 
 
 @dataclass(frozen=True)
@@ -105,20 +125,20 @@ class Chooser:
     method: str
     criterion: str
     rng: np.random.Generator
-    #: The sides of the censored values in the column at hand.
-    sides: IntArray | None = None
+    #: What is known of the values in the column at hand, unless all were seen.
+    censoring: Censoring | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("likelihood", "moments"))
         check_choice("criterion", self.criterion, ("aic", "bic"))
 
     def choose(
-        self, name: str, column: FloatArray, families: Any, bounds: Any, sides: IntArray | None = None
+        self, name: str, column: FloatArray, families: Any, bounds: Any, censoring: Censoring | None = None
     ) -> MarginalFit:
         """Return the fit of one column, whose name goes into any error."""
         x = column[~np.isnan(column)]
         try:
-            return replace(self, sides=None if sides is None else sides[~np.isnan(column)])._choose(
+            return replace(self, censoring=censoring and censoring[~np.isnan(column)])._choose(
                 x, families, _check_bounds(x, bounds)
             )
         except ValueError as error:
@@ -126,8 +146,8 @@ class Chooser:
 
     def _choose(self, x: FloatArray, families: Any, bounds: Support) -> MarginalFit:
         wanted = list(families) if isinstance(families, list | tuple) else [families]
-        if self.sides is not None:
-            _check_censoring(x, self.sides, wanted, self.method)
+        if self.censoring is not None:
+            _check_censoring(self.censoring, wanted, self.method)
         if np.ptp(x) == 0:
             return MarginalFit(float(x[0]), "constant", "all values are equal", x)
         if wanted == ["auto"]:
@@ -150,7 +170,10 @@ class Chooser:
         """Cut off at the bounds each family that, as fitted, would reach past them in every form."""
         if not any(bounds.bounded) or self.method != "likelihood":
             return families
-        fits = [Candidate(family, self.method, x, resolution(x), self.sides) for family in families]
+        fits = [
+            Candidate(family, self.method, x, resolution(x, self.censoring), self.censoring)
+            for family in families
+        ]
         within = {
             fit.family.name
             for fit in fits
@@ -161,8 +184,11 @@ class Chooser:
 
     def _refusal(self, family: Family, x: FloatArray, bounds: Support) -> str:
         """Say why a family was no candidate."""
-        fit, ends = Candidate(family, self.method, x, resolution(x), self.sides), family.ends
-        if family.discrete and (self.sides is not None or np.any(x != np.round(x))):
+        fit, ends = (
+            Candidate(family, self.method, x, resolution(x, self.censoring), self.censoring),
+            family.ends,
+        )
+        if family.discrete and (self.censoring is not None or np.any(x != np.round(x))):
             return "gives whole numbers only, and no censored ones"
         if x.min() < ends.low or x.max() > ends.high:
             return f"can give values from {ends.low:g} to {ends.high:g} only, unless bounds= moves its ends"
@@ -177,7 +203,7 @@ class Chooser:
 
     def _automatic(self, x: FloatArray, bounds: Support) -> MarginalFit:
         suited = [family.placed(bounds) for family in FAMILIES.values() if not family.discrete]
-        if self.sides is not None:
+        if self.censoring is not None:
             return self._choose(x, [family.name for family in suited if family.support], bounds)
         distinct, counts = np.unique(x, return_counts=True)
         repeated = 2 * len(distinct) <= len(x)
@@ -218,11 +244,11 @@ class Chooser:
         return _in_place_of(fit, _empirical(x, _verdict(fit) if _rejected(fit) else "better than any family"))
 
     def _best(self, x: FloatArray, families: list[Family], bounds: Support) -> MarginalFit | None:
-        step, whole = resolution(x), np.all(x == np.round(x))
+        step, whole = resolution(x, self.censoring), np.all(x == np.round(x))
         fits = [
-            Candidate(family, self.method, x, step, self.sides)
+            Candidate(family, self.method, x, step, self.censoring)
             for family in families
-            if (whole and self.sides is None) or not family.discrete
+            if (whole and self.censoring is None) or not family.discrete
         ]
         rows = {k: _row(fit) for k, fit in enumerate(fits) if np.isfinite(fit.log_likelihood)}
         rows = {k: row for k, row in rows.items() if _within(row["distribution"], bounds)}
@@ -236,7 +262,7 @@ class Chooser:
         ranking = sorted(forms.values(), key=lambda k: (marks[k], k))
         best, row = fits[ranking[0]], rows[ranking[0]]
         reason = self._lead({rows[k]["family"]: marks[k] - marks[ranking[0]] for k in ranking[1:]})
-        ks, chi2 = best.p_values(self.rng)
+        ks, chi2 = best.in_order().p_values(self.rng)
         candidates = [rows[k] for k in ranking]
         fit = MarginalFit(
             row["distribution"],
@@ -283,12 +309,13 @@ def _row(fit: Candidate) -> dict[str, Any]:
     )
 
 
-def _check_censoring(x: FloatArray, sides: IntArray, wanted: list[Any], method: str) -> None:
+def _check_censoring(censoring: Censoring, wanted: list[Any], method: str) -> None:
     if method != "likelihood" or any(family in _NONPARAMETRIC for family in wanted):
         raise ValueError("censored values need a parametric family, fitted with method='likelihood'.")
-    if len(np.unique(x[sides == 0])) < _LEAST_SEEN:
+    if censoring.n_places < _LEAST_SEEN:
         raise ValueError(
-            f"under {_LEAST_SEEN} different values are not censored, which cannot fix a distribution."
+            f"under {_LEAST_SEEN} different values or classes are not censored, which cannot fix "
+            "a distribution."
         )
 
 
@@ -348,7 +375,10 @@ def _kernel(x: FloatArray, bounds: Support, reason: str) -> tuple[MarginalFit, f
     support = Support(0, bounds.high) if bounds.low == -np.inf and x.min() >= 0 else bounds
     step = resolution(x)
     # Rounded values are spread over their step, or cross-validation would put a spike on each.
-    low, high = np.maximum(x - step / 2, support.low), np.minimum(x + step / 2, support.high)
+    low, high = (
+        np.maximum(np.sort(x) - step / 2, support.low),
+        np.minimum(np.sort(x) + step / 2, support.high),
+    )
     spread = off_the_ends(np.random.default_rng(0).uniform(low, high), support, step)
     distribution, left_out = kernel_density(spread, support)
     return MarginalFit(distribution, "kernel", reason, x), left_out

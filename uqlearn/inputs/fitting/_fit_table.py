@@ -11,10 +11,12 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.exceptions import ReliabilityWarning
 from uqlearn.inputs._table import Table
 from uqlearn.inputs.copulas._copula import Copula
+from uqlearn.inputs.fitting._censoring import Censoring
 from uqlearn.inputs.fitting._fit_copula import COPULAS, BlockFit, combine, fit_dependence
-from uqlearn.inputs.fitting._fit_marginal import Chooser, warn_if_unreliable
+from uqlearn.inputs.fitting._fit_marginal import Chooser, judged
 from uqlearn.inputs.fitting._marginal_fit import MarginalFit
 from uqlearn.inputs.marginals._distribution import describe
+from uqlearn.tables import Course, content_order, odd_values, time_order
 
 # With fewer values than this, the tests pass nearly any family.
 _FEW_ROWS = 30
@@ -100,20 +102,30 @@ def fit_table(
         raise ValueError(f"Every column of data is constant: {table.names}.")
     check_choice("copula", copula, COPULAS)
     marginals, data = {}, table.values.copy()
+    course = Course(data[time_order(table.times, data)], table.names, timed=table.times is not None)
     for name, column in zip(table.names, data.T, strict=True):
-        fit = chooser.choose(name, column, wanted[name], limits[name], table.sides.get(name))
+        fit = chooser.choose(
+            name,
+            column,
+            wanted[name],
+            limits[name],
+            Censoring.of_sides(column, sides := table.sides.get(name)),
+        )
+        if sides is None:
+            concerns = [*odd_values(column[:, np.newaxis], [name]), *course.concerns(only=name)]
+        else:
+            concerns = odd_values(column[sides == 0, np.newaxis], [name])
+        fit = judged(name, fit, concerns)
         marginals[name] = replace(fit, unit=table.units.get(name, ""))
         # Angles come back on one turn, where their ranks mean something.
         column[~np.isnan(column)] = marginals[name].values
-    blocks = fit_dependence(data[:, table.varying], names, copula, chooser.criterion)
+    blocks = fit_dependence(data[content_order(data)][:, table.varying], names, copula, chooser.criterion)
     report = FitReport(data, marginals, blocks, table.left_out)
     _warn(report)
     return report, combine(blocks, names)
 
 
 def _warn(report: FitReport) -> None:
-    for name, fit in report.marginals.items():
-        warn_if_unreliable(name, fit)
     concerns = [
         f"Columns {block.names} are given the {block.family} copula, but no parametric family was found to "
         "explain all of their dependence, so joint extremes are a guess. Try copula='vine', or drop a column "

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from uqlearn._support.checks import as_generator
+from uqlearn._support.checks import as_generator, warn_user
 from uqlearn._support.typing import FloatArray, RandomStateLike
-from uqlearn.inputs._table import one_column
+from uqlearn.exceptions import ReliabilityWarning
+from uqlearn.inputs.fitting._column import read_column
 from uqlearn.inputs.fitting._families import Family
 from uqlearn.inputs.fitting._goodness import REJECTED, Candidate, n_classes, resolution
 from uqlearn.inputs.marginals._tabulated import Support
@@ -60,7 +61,14 @@ def _no_parameters(x: FloatArray) -> list[float]:
 
 
 def goodness_of_fit(
-    values: Any, distribution: Any, *, censored: Any = None, random_state: RandomStateLike = 0
+    values: Any,
+    distribution: Any,
+    *,
+    censored: Any = None,
+    upper: Any = None,
+    counts: Any = None,
+    entry: Any = None,
+    random_state: RandomStateLike = 0,
 ) -> GoodnessOfFit:
     """Test whether measurements could have come from a distribution, such as one from a standard.
 
@@ -71,7 +79,7 @@ def goodness_of_fit(
     ----------
     values : array-like of shape (n,), or the path of a table with one column
     distribution : any marginal that `Inputs` takes
-    censored : array-like of shape (n,), optional
+    censored, upper, counts, entry : optional
         As for `fit_marginal`.
     random_state : int, Generator, RandomState or None
 
@@ -85,8 +93,10 @@ def goodness_of_fit(
     >>> goodness_of_fit(x, stats.gumbel_r(10, 2)).rejected, goodness_of_fit(x, stats.norm(10, 2)).rejected
     (False, True)
     """
-    _, x, sides = one_column(values, censored)
-    x, sides = x[~np.isnan(x)], None if sides is None else sides[~np.isnan(x)]
+    column = read_column(values, censored, upper, counts, entry)
+    x, known = column.x, column.censoring
+    for concern in column.concerns:
+        warn_user(concern, ReliabilityWarning)
     law = Variable("distribution", distribution)
     if (
         law.frozen is None
@@ -96,15 +106,14 @@ def goodness_of_fit(
         raise ValueError(f"distribution must be continuous, or of whole numbers; got {distribution!r:.80}.")
     family = _Fixed("given", law, {}, _no_parameters, _no_parameters)
     # With a `cut`, samples are simulated by inversion, which every marginal can do.
-    fit = Candidate(
-        replace(family, cut=family.ends), "likelihood", x, resolution(x) if np.ptp(x) else 0.0, sides
-    )
+    fit = Candidate(replace(family, cut=family.ends), "likelihood", x, resolution(x, known), known).in_order()
     ks, chi2 = fit.distances().tolist()
-    if np.any((x < family.ends.low) | (x > family.ends.high)) or (
+    low, high = (x, x) if known is None else (known.low, known.high)
+    if np.any((high < family.ends.low) | (low > family.ends.high)) or (
         law.discrete and np.any(law.logpdf(x) == -np.inf)
     ):
         p_values = 0.0, 0.0
-    elif fit.step or law.discrete or sides is not None:
+    elif fit.step or law.discrete or known is not None:
         p_values = fit.p_values(as_generator(random_state))
     else:
         p_values = float(stats.kstwo.sf(ks, len(x))), float(stats.chi2.sf(chi2, n_classes(len(x)) - 1))

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn.inputs.fitting._censoring import Censoring
 from uqlearn.inputs.fitting._families import Family, unwrapped
 from uqlearn.inputs.marginals._tabulated import Support
 
@@ -19,12 +21,15 @@ _MAX_SIMULATIONS = 399
 _MAX_TESTED = 5000
 # Values are taken as rounded when this share of them repeats an earlier one.
 _ROUNDED_SHARE = 0.02
+# A value that spans less probability than this counts as a point, whose slope would be round-off.
+_SHARP = 1e-7
 
 
-def resolution(x: FloatArray) -> float:
-    """Return the step to which the values were rounded, or 0."""
+def resolution(x: FloatArray, censoring: Censoring | None = None) -> float:
+    """Return the step to which the values that were seen had been rounded, or 0."""
+    x = x if censoring is None else x[censoring.seen]
     distinct = np.unique(x)
-    if len(distinct) > (1 - _ROUNDED_SHARE) * len(x):
+    if not 1 < len(distinct) <= (1 - _ROUNDED_SHARE) * len(x):
         return 0.0
     gaps = np.diff(distinct)
     return float(gaps[gaps > 1e-9 * gaps.max()].min())
@@ -52,10 +57,18 @@ class Candidate:
     method: str
     x: FloatArray
     step: float
-    #: Where some values are censored: 1 if the true one lies above, −1 if below, and 0 if it was seen.
-    sides: IntArray | None = None
+    censoring: Censoring | None = None
     #: Parameters near which a search may begin.
     start: FloatArray | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Up to version 0.2, a value was censored on one side or not at all.
+        if "sides" in state:
+            state["censoring"] = Censoring.of_sides(state["x"], state.pop("sides"))
+        self.__dict__.update(state)
+
+    def _law(self, method: str, x: Any) -> Any:
+        return self.family.call(method, x, self.parameters)
 
     @cached_property
     def inside(self) -> FloatArray:
@@ -65,56 +78,54 @@ class Candidate:
 
     @cached_property
     def parameters(self) -> FloatArray:
-        return self.family.estimate(self.inside, self.method, self.sides, self.start)
+        return self.family.estimate(self.inside, self.method, self.censoring, self.start)
 
     @cached_property
     def log_likelihood(self) -> float:
-        return float(self.family.log_likelihood(self.inside, self.parameters, self.sides))
+        return float(self.family.log_likelihood(self.inside, self.parameters, self.censoring))
 
     def simulated(self, rng: np.random.Generator) -> "Candidate":
         """Return the same fit, to a sample that was drawn from this one and rounded like the data."""
-        if self.family.cut is None:
+        censoring = self.censoring
+        if censoring is not None and np.isfinite(censoring.entry).any():
+            x = self._law("isf", (1 - rng.random(len(self.x))) * self._law("sf", censoring.entry))
+        elif self.family.cut is None:
             keywords = self.family.keywords(self.plain_parameters)
             x = self.family.scipy.rvs(size=len(self.x), random_state=rng, **keywords)
         else:
-            x = self.family.call("ppf", rng.random(len(self.x)), self.parameters)
+            x = self._law("ppf", rng.random(len(self.x)))
         if self.step and not self.family.discrete:
-            x = self.x[0] + self.step * np.round((x - self.x[0]) / self.step)
+            origin = self.x[0 if censoring is None else censoring.seen.argmax()]
+            x = origin + self.step * np.round((x - origin) / self.step)
             ends = self.family.ends
             x = np.where(x < ends.low + 1e-6 * self.step, ends.low, np.minimum(x, ends.high))
-        x, sides = self._censored_alike(np.asarray(x, dtype=float), rng)
-        return replace(self, x=x, sides=sides, start=self.parameters)
-
-    def _censored_alike(self, x: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, IntArray | None]:
-        """Give each value the limit that its row had or, if that one was seen, a limit that it was within."""
-        if self.sides is None:
-            return x, None
-        sides = np.zeros(len(x), dtype=int)
-        for side in (1, -1):
-            limits = np.sort(side * self.x[self.sides == side])
-            first = np.searchsorted(limits, side * self.x)
-            own = np.append(limits, np.inf)[(first + rng.random(len(x)) * (len(limits) - first)).astype(int)]
-            own = np.where(self.sides == side, side * self.x, own)
-            sides[side * x > own] = side
-            x = side * np.minimum(side * x, own)
-        return x, sides
+        if censoring is not None:
+            censoring = censoring.alike(np.maximum(x, censoring.entry), self._law, rng)
+        x = np.asarray(x, dtype=float) if censoring is None else censoring.points
+        return replace(self, x=x, censoring=censoring, start=self.parameters)
 
     def resampled(self, rows: IntArray) -> "Candidate":
-        sides = None if self.sides is None else self.sides[rows]
-        return replace(self, x=self.x[rows], sides=sides, start=self.parameters)
+        censoring = None if self.censoring is None else self.censoring[rows]
+        return replace(self, x=self.x[rows], censoring=censoring, start=self.parameters)
 
-    def _completed(self) -> FloatArray:
-        """Return the values, the censored ones spread evenly over the fitted tail beyond their limits."""
-        x = self.inside.copy() if self.family.period else self.x.copy()
-        for side, (beyond, inverse) in {1: ("sf", "isf"), -1: ("cdf", "ppf")}.items():
-            if self.sides is not None and (rows := self.sides == side).any():
-                levels = (
-                    (np.arange(rows.sum()) + 0.5)
-                    / rows.sum()
-                    * self.family.call(beyond, x[rows], self.parameters)
-                )
-                x[rows] = self.family.call(inverse, levels, self.parameters)
-        return x
+    def in_order(self) -> "Candidate":
+        """Return the same fit with its rows sorted, so that random draws do not depend on how they came."""
+        known = self.censoring
+        fit = self.resampled(np.lexsort([self.x] if known is None else [known.entry, known.high, known.low]))
+        fit.__dict__["parameters"] = self.parameters
+        return fit
+
+    def _levels(self) -> tuple[FloatArray, FloatArray]:
+        """Return the probabilities between which each value lies. Under the fit, it is uniform there."""
+        x, known = self.inside if self.family.period else self.x, self.censoring
+        half = (1.0 if self.family.discrete else self.step) / 2
+        if known is None:
+            above = self._law("cdf", x + half)
+            return self._law("cdf", x - half) if half else above, above
+        entered = np.maximum(self._law("sf", known.entry), np.finfo(float).tiny)
+        ends = known.low - half * known.seen, known.high + half * known.seen
+        below, above = (np.maximum(1 - self._law("sf", end) / entered, 0) for end in ends)
+        return below, above
 
     @property
     def plain_parameters(self) -> list[float]:
@@ -126,23 +137,21 @@ class Candidate:
 
     def distances(self) -> FloatArray:
         """Return the Kolmogorov-Smirnov and χ² statistics."""
-        values, counts = np.unique(self._completed(), return_counts=True)
-        n, step = len(self.x), 1.0 if self.family.discrete else self.step
-        above = self.family.call("cdf", values + step / 2, self.parameters)
-        below = self.family.call("cdf", values - step / 2, self.parameters) if step else above
-        seen = np.cumsum(counts)
-        largest_gap = max(np.abs(seen / n - above).max(), np.abs((seen - counts) / n - below).max())
-        # A rounded value is shared among the classes that it spans.
-        levels = np.linspace(0, 1, n_classes(n) + 1)
-        if step:
-            corners = np.column_stack([below, above]).ravel()
-            observed = np.diff(
-                np.interp(levels[1:-1], corners, np.column_stack([seen - counts, seen]).ravel()),
-                prepend=0,
-                append=n,
-            )
-        else:
-            observed = np.histogram(above, levels, weights=counts)[0]
+        n, (below, above) = len(self.x), self._levels()
+        sharp = ~(above - below > _SHARP)
+        jumps, starts, ends = np.sort(above[sharp]), below[~sharp], above[~sharp]
+        # A value that is rounded or censored is shared evenly among the levels that it spans.
+        corners, slopes = np.concatenate([[0, 1], starts, ends]), 1 / (ends - starts)
+        order = np.argsort(corners, kind="stable")
+        corners, slopes = corners[order], np.cumsum(np.concatenate([[0, 0], slopes, -slopes])[order])
+        shared = np.append(0, np.cumsum(slopes[:-1] * np.diff(corners)))
+
+        def count(levels: FloatArray, side: Any) -> FloatArray:
+            return np.asarray(np.searchsorted(jumps, levels, side) + np.interp(levels, corners, shared))
+
+        places = np.concatenate([jumps, corners])
+        largest_gap = np.max([np.abs(count(places, side) / n - places) for side in ("left", "right")])
+        observed = np.diff(count(np.linspace(0, 1, n_classes(n) + 1)[1:-1], "left"), prepend=0, append=n)
         return np.array([largest_gap, observed.var() * len(observed) ** 2 / n])
 
     def p_values(self, rng: np.random.Generator) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import causes_of
 from uqlearn._support.checks import as_generator, check_count
 from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.inputs.fitting import _parameter_draws
@@ -26,7 +27,7 @@ class MarginalFit:
     reason : str
         Why it was chosen.
     values : ndarray
-        The measurements, without the missing ones.
+        The measurements, without the missing ones. One that is known only to lie in a range is at its middle.
     censored : ndarray
         For each value, 1 if the true one lies above it, −1 if below, and otherwise 0.
     discrete : bool
@@ -38,6 +39,8 @@ class MarginalFit:
         Best first: the family, distribution, log_likelihood, aic and bic of each distribution that was tried.
     unit : str
         What the table gave as the column's unit, if anything.
+    reliable, warnings, causes
+        As for an `Estimate`.
     """
 
     distribution: Any
@@ -52,14 +55,23 @@ class MarginalFit:
     #: The families that fit about as well, the chosen one included, each with how far behind it is.
     _rivals: tuple[tuple[Candidate, float], ...] = ()
     unit: str = ""
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"{describe(self.distribution)}: {self.reason}"
 
     @property
     def censored(self) -> IntArray:
-        sides = None if self._fit is None else self._fit.sides
-        return np.zeros(len(self.values), dtype=int) if sides is None else sides
+        known = None if self._fit is None else self._fit.censoring
+        return np.zeros(len(self.values), dtype=int) if known is None else known.sides
+
+    @property
+    def reliable(self) -> bool:
+        return not self.warnings
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return causes_of(self.warnings)
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -99,6 +99,7 @@ def _refits(fit: Candidate, n: int, rng: np.random.Generator) -> FloatArray:
 
 def bootstrap(fit: Candidate, n_draws: int, rng: np.random.Generator) -> ParameterDraws:
     """Refit resamples of the data."""
+    fit = fit.in_order()
     if fit.family.support is None:
         # No resample reaches past the extremes seen, so the error of fitted ends is simulated instead.
         draws = 2 * fit.parameters - _refits(fit, n_draws, rng)
@@ -140,7 +141,7 @@ class _Posterior:
             chunks = np.array_split(parameters, 1 + len(points) * len(self.fit.x) // _CHUNK)
             likelihood = self.fit.family.log_likelihood
             total = np.concatenate(
-                [likelihood(self.fit.inside, part.T[:, :, np.newaxis], self.fit.sides) for part in chunks]
+                [likelihood(self.fit.inside, part.T[:, :, np.newaxis], self.fit.censoring) for part in chunks]
             )
             for k, span in self.free.items():
                 total += self._log_prior(self.names[k], span, parameters[:, k]) - span.log_slope(
@@ -176,7 +177,7 @@ def posterior(
     fit: Candidate, prior: Mapping[str, Any], n_draws: int, rng: np.random.Generator
 ) -> ParameterDraws:
     """Sample by importance, from a Student proposal that starts at the spread of the estimator."""
-    target = _Posterior(fit, prior)
+    target = _Posterior(fit := fit.in_order(), prior)
     for k, name in enumerate(target.names):
         if name in prior and not np.isfinite(prior[name].logpdf(fit.parameters[k])):
             raise ValueError(f"The prior of {name!r} excludes the estimate {fit.parameters[k]:g}. Widen it.")

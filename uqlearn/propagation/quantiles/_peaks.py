@@ -11,6 +11,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
 from uqlearn.propagation.quantiles._order_statistics import Tail, empirical_tail
 from uqlearn.sampling import plausible_tails
+from uqlearn.tables import atom_at
 
 # Fewer peaks than this cannot fix both a shape and a scale.
 MIN_PEAKS = 20
@@ -70,6 +71,15 @@ def peaks_tail(ascending: FloatArray, tail: float, confidence: float, n_peaks: i
         tuple(concerns),
         dict(zip(_REPORTED, figures, strict=True)),
     )
+
+
+def capped(tail: Tail, values: FloatArray) -> Tail:
+    """Say so if measured values end abruptly, which may be the end of the instrument's range."""
+    if tail.concerns or (atom_at(values, 1) is None and tail.diagnostics["tail_shape"] > -0.99):
+        return tail
+    finding = "The peaks end abruptly, as at an instrument's limit, and the fit ends on that bound."
+    remedy = "If larger values were cut off, give them to fit_marginal as censored."
+    return replace(tail, concerns=(Concern("fit_on_bound", finding, remedy),))
 
 
 def _estimate_and_range(values: FloatArray, best: np.intp) -> tuple[float, float, float]:

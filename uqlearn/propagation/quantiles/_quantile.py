@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._support.causes import as_concern
-from uqlearn._support.checks import check_choice, check_count, check_fraction, check_positive
+from uqlearn._support.causes import Concern, as_concern
+from uqlearn._support.checks import check_choice, check_count, check_finite, check_fraction, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import (
@@ -19,7 +19,6 @@ from uqlearn.core import (
     critical_value,
     problem_or_sample,
     quietly,
-    serial_concerns,
     warn_unreliable,
     widen,
 )
@@ -33,14 +32,14 @@ from uqlearn.propagation._base import (
 )
 from uqlearn.propagation._results import QuantileEstimate
 from uqlearn.propagation.quantiles._extreme import ExtremeSampler
-from uqlearn.propagation.quantiles._maxima import MIN_BLOCKS, block_maxima, maxima_tail
+from uqlearn.propagation.quantiles._maxima import MIN_BLOCKS, Record, block_maxima, maxima_tail
 from uqlearn.propagation.quantiles._order_statistics import (
     Tail,
     empirical_tail,
     wilks_sample_size,
     wilks_tail,
 )
-from uqlearn.propagation.quantiles._peaks import MIN_PEAKS, peaks_tail
+from uqlearn.propagation.quantiles._peaks import MIN_PEAKS, capped, peaks_tail
 from uqlearn.sampling import FIRST_ROUND, largest_batch, weighted_batches
 from uqlearn.surrogates import spread_of
 
@@ -77,6 +76,9 @@ class Quantile(OutputEstimator):
     block_size : int, optional
         How many consecutive outputs make a block for "maxima". By default 1 for a sample, which is then taken
         to hold maxima already, and √n for a model. With "peaks" it is only the unit of `return_level`.
+    trend : "auto" or bool
+        Whether the location of a sample's "maxima" moves in a straight line with time. "auto" tests for it.
+        The result is then that of the record's last year.
     target_relative_error : float, optional
         Stop once the coefficient of variation is below this.
     confidence : float
@@ -111,16 +113,18 @@ class Quantile(OutputEstimator):
     method: str = "auto"
     n_peaks: int | None = None
     block_size: int | None = None
+    trend: bool | str = "auto"
 
     def fit(self, problem: Any, y: None = None) -> Self:
         """Take a `Problem`, or independent outputs that you already have: an array, a frame or a path."""
         return super().fit(problem_or_sample(problem, y, self))
 
-    def return_level(self, period: float) -> QuantileEstimate:
+    def return_level(self, period: float, *, year: float | None = None) -> QuantileEstimate:
         """Return the value that is exceeded once in so many blocks on average, from the same outputs.
 
         For daily values and a period in years, give ``block_size=365``. With `level` under a half, it is the
-        value undershot so often.
+        value undershot so often. `year` asks for the level at that time, under a trend in a sample's maxima.
+        Time comes from a column or an index of years or dates; without one, the blocks count from 0.
         """
         with quietly():
             self.estimate()
@@ -133,10 +137,16 @@ class Quantile(OutputEstimator):
         if not check_positive("period", period) > 1:
             raise ValueError(f"period must be over 1, got {period!r}.")
         other = copy.copy(self)
+        if year is not None:
+            if self.method_ != "maxima" or self.trend is False or not isinstance(self.problem_, GivenSample):
+                raise ValueError(
+                    "year= follows a trend, so it needs a sample, method='maxima', and no trend=False."
+                )
+            year = check_finite("year", year)
         values = int(self.block_size or self._block)
         other._tail = -math.expm1(math.log1p(-1 / period) / values)
         other.level = 1 - other._tail if self._sign > 0 else other._tail
-        result = other._complete(other._summarise(other._tails(self._batches[0])))
+        result = other._complete(other._summarise(other._tails(self._batches[0], year)))
         assert isinstance(result, QuantileEstimate)
         concerns = result.warnings
         if concerns and self.method_ == "empirical":
@@ -159,15 +169,19 @@ class Quantile(OutputEstimator):
         default = 1 if isinstance(self.problem_, GivenSample) else math.isqrt(self._evaluator.budget)
         return int(self.block_size or default)
 
-    def _dependence(self, values: FloatArray) -> list[str]:
-        block = self._block
-        return serial_concerns(block_maxima(self._sign * values, block), "maxima" if block > 1 else "values")
+    def _dependence(self, sample: GivenSample) -> list[Concern]:
+        """Maxima are looked at where they are fitted, once their trend is out."""
+        return [] if self.method_ == "maxima" else super()._dependence(sample)
 
     def _check_params(self) -> None:
         check_choice("method", self.method, ("auto", "empirical", "wilks", "peaks", "maxima", "importance"))
         level, evaluator = check_fraction("level", self.level), self._evaluator
         # A lower tail is the upper tail of minus the output.
         self._sign, self._tail = (1.0, 1 - level) if level >= 0.5 else (-1.0, level)
+        if check_choice("trend", self.trend, ("auto", True, False)) is True and not (
+            self.method == "maxima" and isinstance(self.problem_, GivenSample)
+        ):
+            raise ValueError("trend=True needs method='maxima', and a sample in the order of time.")
         if self.n_peaks is not None and self.method != "peaks":
             raise ValueError(f"n_peaks needs method='peaks', got method={self.method!r}.")
         needed = {"importance": MIN_BUDGET, "peaks": 5 * MIN_PEAKS}.get(self.method, 2)
@@ -246,6 +260,9 @@ class Quantile(OutputEstimator):
     def _could_change(self, result: Estimate, share: float) -> bool:
         """Set the share against the noise in rank. A proposal's runs do not show how likely a crash is."""
         noise = math.sqrt(self._tail * (1 - self._tail) / self._evaluator.n_calls)
+        if self.method_ == "maxima" and isinstance(self.problem_, GivenSample):
+            # Most records have gaps. The fit rests on all of the blocks, and not on the few largest.
+            return share > math.sqrt(self._block / self._evaluator.n_calls)
         return self.method_ != "empirical" or share > noise
 
     def _sample(self, size: int) -> None:
@@ -283,19 +300,36 @@ class Quantile(OutputEstimator):
         )
         return self._tails(outputs)
 
-    def _tails(self, outputs: FloatArray) -> list[Tail]:
+    def _tails(self, outputs: FloatArray, year: float | None = None) -> list[Tail]:
         if self.method_ == "maxima":
-            maxima, rate = (
-                block_maxima(self._sign * outputs, self._block),
-                -self._block * math.log1p(-self._tail),
-            )
-            return [maxima_tail(column, rate, self.confidence) for column in maxima.T]
+            return self._maxima_tails(self._sign * outputs, year)
         columns = np.sort(self._sign * outputs.T)
         if self.method_ == "peaks":
             n_peaks = self.n_peaks and int(self.n_peaks)
-            return [peaks_tail(column, self._tail, self.confidence, n_peaks) for column in columns]
+            tails = [peaks_tail(column, self._tail, self.confidence, n_peaks) for column in columns]
+            return list(map(capped, tails, columns)) if isinstance(self.problem_, GivenSample) else tails
         read = wilks_tail if self.method_ == "wilks" else empirical_tail
         return [read(column, self._tail, self.confidence) for column in columns]
+
+    def _maxima_tails(self, values: FloatArray, year: float | None) -> list[Tail]:
+        size, sample, record = self._block, self.problem_, None
+        if isinstance(sample, GivenSample) and sample.kept is not None:
+            # A missing value keeps its place, so that the blocks stay the years that they were.
+            values = np.where(sample.kept[:, np.newaxis], values[np.cumsum(sample.kept) - 1], np.nan)
+        maxima = block_maxima(values, size)
+        there, trend = ~np.isnan(maxima[:, 0]), None if self.trend == "auto" else bool(self.trend)
+        if isinstance(sample, GivenSample) and sample.course(maxima).in_time:
+            times = np.arange(len(maxima)) if sample.times is None else block_maxima(sample.times, size)
+            record = Record(times[there], year is not None or trend, times[-1] if year is None else year)
+        elif trend or year is not None:
+            raise ValueError(
+                "The maxima are sorted by size, which hides their trend. Give them with their years."
+            )
+        rate = -size * math.log1p(-self._tail)
+        tails = [maxima_tail(column, rate, self.confidence, record) for column in maxima[there].T]
+        for tail, unit in zip(tails, np.broadcast_to(self._unit, len(tails)), strict=True):
+            tail.diagnostics["trend"] *= self._sign * unit
+        return tails
 
     def _weighted_round(self) -> list[Tail]:
         evaluator, sampler = self._evaluator, self._sampler
@@ -316,9 +350,10 @@ class Quantile(OutputEstimator):
         value, interval = self._oriented([tail.quantile for tail in tails])
         shortfall, shortfall_interval = self._oriented([tail.shortfall for tail in tails])
         std_error = (interval[1] - interval[0]) / (2 * critical_value(self.confidence))
+        year = np.fmax.reduce([tail.diagnostics.get("year", math.nan) for tail in tails])
         return self._report(
             QuantileEstimate,
-            method=f"Quantile ({self.method_})",
+            method=f"Quantile ({self.method_}{f', with a trend, at {year:g}' * (not math.isnan(year))})",
             level=float(self.level),
             value=value,
             std_error=value * math.nan if self.method_ == "wilks" else std_error,

@@ -59,6 +59,11 @@ class Delta(Analyser):
     index.
     """
 
+    _is_robust = True
+
+    def _fewest_runs(self) -> int:
+        return _LEAST_RUNS
+
     def _default_budget(self, problem: Problem) -> int:
         return 50_000 if is_cheap(problem) else 2000
 

@@ -152,11 +152,14 @@ class FAST(Analyser):
         )
         self._publish_share("first_order", alone.plus(_ALIASED_SHARE * folded, 0))
 
+    def _fewest_runs(self) -> int:
+        return _ROWS_PER_HARMONIC * self._harmonics("rbd") // 2 + 1
+
     def _fit_sample(self, sample: Sample) -> None:
         if self.method == "extended":
             raise ValueError("method='extended' chooses its own points. On given runs, use method='rbd'.")
         self.method_, harmonics = "rbd", self._harmonics("rbd")
-        if len(sample) <= _ROWS_PER_HARMONIC * harmonics // 2:
+        if len(sample) < self._fewest_runs():
             raise ValueError(
                 f"{len(sample)} runs are too few for n_harmonics={harmonics}. Lower it, or add runs."
             )

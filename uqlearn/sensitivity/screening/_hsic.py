@@ -11,7 +11,6 @@ from scipy.spatial import distance
 from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.labels import labels_by_column
-from uqlearn._support.numerics import standardise
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import GivenSample, Problem
@@ -27,6 +26,9 @@ _NEARNESS = 0.2
 # The operations that permutations may take, a few seconds. Past them a gamma distribution stands in.
 _MOST_WORK = 3e10
 _FEW_NEAR_FAILURE = 5
+# A kernel's length is the standard deviation, but at most so many times the upper quartile of the distances
+# from the median. Further out than so many lengths, all values are alike.
+_LONGEST, _REACH = 3, 8
 
 
 @parameters(kw_only=True)
@@ -81,6 +83,8 @@ class HSIC(Analyser):
     n_permutations: int = 1999
     groups: Any = None
 
+    _is_robust = True
+
     def _check_params(self) -> None:
         check_count("n_permutations", self.n_permutations, minimum=19)
         if check_choice("target", self.target, ("output", "event")) == "output" and self._has_threshold:
@@ -102,12 +106,16 @@ class HSIC(Analyser):
             if subject.has_threshold == self._has_threshold:
                 raise ValueError("target='event' needs one threshold: the Problem's, or above= or below=.")
             return subject if subject.has_threshold else Problem(subject.model, subject.inputs, **event)
-        if not self._has_threshold and not np.isin(subject.outputs, (0, 1)).all():
+        if (
+            not self._has_threshold
+            and not (np.isin(subject.outputs, (0, 1)) | np.isnan(subject.outputs)).all()
+        ):
             raise ValueError("target='event' on given runs needs above= or below=, or y of True and False.")
-        given = GivenSample(subject.outputs, system="any", **(event if self._has_threshold else {"above": 1}))
-        self._outputs = []
+        blank = np.zeros((2, subject.outputs.shape[1]))
+        failure = GivenSample(blank, system="any", **(event if self._has_threshold else {"above": 1})).event
+        margins, self._outputs = failure.combine(failure.margins(subject.outputs)), []
         return replace(
-            subject, outputs=given.event.combine(given.event.margins(subject.outputs))[:, np.newaxis]
+            subject, outputs=np.where(np.isnan(subject.outputs).any(axis=1), np.nan, margins)[:, np.newaxis]
         )
 
     def _fit_problem(self, problem: Problem) -> None:
@@ -119,13 +127,20 @@ class HSIC(Analyser):
         return self._fit_sample(Sample(runs.X, margins, problem.inputs.names, problem.inputs))
 
     def _fit_sample(self, sample: Sample) -> None:
-        outputs = self._nearness(sample.outputs) if self.target == "event" else sample.outputs
+        runs = sample.outputs[:, np.newaxis] if sample.repeats is None else sample.repeats
+        outputs = runs.reshape(-1, runs.shape[2])
+        outputs = self._nearness(outputs) if self.target == "event" else outputs
         labelled = np.isin(np.arange(sample.X.shape[1]), list(labels_by_column(sample.names)))
         inputs = [_features(sample.X[:, members], labelled[members]) for members in self._groups.members]
         rows, p_values = [], np.ones((outputs.shape[1], len(self.names_)))
         for place, (y, is_defined) in enumerate(zip(outputs.T, varies(outputs), strict=True)):
-            own = _features(y[:, np.newaxis] * is_defined, np.array([False]))
-            found = jackknife_rows(partial(_indices, inputs, own), len(y), self.confidence)
+            # Nearness is bounded, and its few large values are those that matter.
+            length = partial(np.std, ddof=1) if self.target == "event" else _length
+            each = _features(y[:, np.newaxis] * is_defined, np.array([False]), length)
+            each = each.reshape(*runs.shape[:2], -1)
+            # The criterion is linear in a run's features, so their mean serves for a point's replicates.
+            own = each.mean(axis=1)
+            found = jackknife_rows(partial(_indices, inputs, own, each[:, 0]), len(own), self.confidence)
             rows.append(np.where(is_defined, [found.value, found.below, found.above], np.nan))
             p_values[place, self._groups.active] = self._p_values(inputs, own)
             p_values[place] += 0 if is_defined else np.nan
@@ -140,7 +155,7 @@ class HSIC(Analyser):
         if len(np.unique(finite)) <= 2:
             nearness = (margins >= 0).astype(float)
         else:
-            nearness = np.exp(np.minimum(margins, 0) / (_NEARNESS * finite.std()))
+            nearness = np.exp(np.minimum(margins, 0) / (_NEARNESS * _length(finite)))
         if (count := np.sum(nearness > np.exp(-3))) < _FEW_NEAR_FAILURE:
             self._concerns.append(
                 Concern(
@@ -170,12 +185,23 @@ class HSIC(Analyser):
         return [Section("input", self.names_, self._columns, plain={"p_values": self._p_table})]
 
 
-def _features(X: FloatArray, labelled: Any) -> FloatArray:
+def _length(x: FloatArray) -> float:
+    """Return a spread that a few runs cannot stretch until all the others look alike."""
+    distances = np.abs(x - np.median(x))
+    if not (largest := distances.max()):
+        return 0.0
+    quartile = np.quantile(distances[distances > 0], 0.75, method="lower")
+    return float(min(largest * np.std(x / largest, ddof=1), _LONGEST * quartile))
+
+
+def _features(X: FloatArray, labelled: Any, length: Any = _length) -> FloatArray:
     """Return F such that F·Fᵀ is the Gaussian kernel's matrix, by a pivoted Cholesky factorisation.
 
-    Each column's length is its standard deviation. Different labels are far apart.
+    Different labels are far apart.
     """
-    Z = standardise(X[:, ~labelled]) * np.sqrt(1 - 1 / len(X))
+    Z = np.empty((len(X), np.sum(~labelled)))
+    for k, x in enumerate(X.T[~labelled]):
+        Z[:, k] = np.clip((x - np.median(x)) / (length(x) or 1), -_REACH, _REACH)
     Z = np.hstack([Z, *(10.0 * np.equal.outer(x, np.unique(x)) for x in X.T[labelled])])
     columns, left = np.zeros((min(len(Z), _MOST_COLUMNS), len(Z))), np.ones(len(Z))
     for k in range(len(columns)):
@@ -189,9 +215,9 @@ def _features(X: FloatArray, labelled: Any) -> FloatArray:
     return columns.T
 
 
-def _indices(inputs: list[FloatArray], own: FloatArray, rows: IntArray) -> FloatArray:
+def _indices(inputs: list[FloatArray], own: FloatArray, single: FloatArray, rows: IntArray) -> FloatArray:
     own, parts = own[rows], [each[rows] for each in inputs]
-    scales = np.array([_unbiased(each, each) for each in parts]) * _unbiased(own, own)
+    scales = np.array([_unbiased(each, each) for each in parts]) * _unbiased(single[rows], single[rows])
     return np.where(
         scales > 1e-18, [_unbiased(each, own) for each in parts] / np.sqrt(np.abs(scales) + 1e-300), 0
     )

@@ -67,6 +67,11 @@ class PAWN(Analyser):
     statistic: str = "median"
     groups: Any = None
 
+    _is_robust = True
+
+    def _fewest_runs(self) -> int:
+        return _MIN_ROWS_PER_SLICE * int(self.n_slices)
+
     def _check_params(self) -> None:
         check_choice("statistic", self.statistic, ("median", "mean", "maximum"))
         step = 1 / check_count("n_slices", self.n_slices, minimum=2)
@@ -80,11 +85,11 @@ class PAWN(Analyser):
         return 20_000 if is_cheap(problem) else 2000
 
     def _fit_problem(self, problem: Problem) -> None:
-        self._fit_sample(self._draw_sample("lhs", 2 * _MIN_ROWS_PER_SLICE * int(self.n_slices)))
+        self._fit_sample(self._draw_sample("lhs", 2 * self._fewest_runs()))
 
     def _fit_sample(self, sample: Sample) -> None:
         n, columns = len(sample), sample.random_columns
-        if n < _MIN_ROWS_PER_SLICE * self.n_slices:
+        if n < self._fewest_runs():
             raise ValueError(f"{n} runs are too few for n_slices={self.n_slices}. Lower it, or add runs.")
         ranks = untied_ranks(np.hstack([sample.X[:, columns], self._rng.random((n, _DUMMIES))]))
         defined = np.where(varies(sample.outputs), 1, np.nan)[:, np.newaxis]

@@ -1,6 +1,6 @@
 """A surrogate trained for an analysis, with the held-out error that its indices inherit."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -59,6 +59,7 @@ class CrossValidatedSurrogate:
         require_finished(len(rows), MIN_TRAINING_RUNS // 2, "runs")
         inputs = sample.inputs or empirical_inputs(sample.X, sample.names, range(len(sample.names)))
         self._examples = examples = Examples.of(inputs, sample.X, sample.outputs)
+        self._partial = sample.partial
         self._candidate = best_overall(
             overall_candidates(surrogate, sample.inputs, examples.points, rng), examples, rng
         )
@@ -67,12 +68,19 @@ class CrossValidatedSurrogate:
         splits = {
             pair: (np.flatnonzero(~mask), np.flatnonzero(mask)) for pair, mask in masks.items() if mask.any()
         }
-        unseen = held_out(partial(Blend.of, self._candidate), examples, list(splits.values()))
+        unseen = held_out(self._fit, examples, list(splits.values()))
         self.folds = [
             (slice(*pair), fit.exported(examples.points))
             for pair, fit in zip(splits, unseen.fits, strict=True)
         ]
         self._judge(examples.points.X, sample.outputs[rows], unseen.mean.reshape(len(rows), -1))
+
+    def _fit(self, examples: Examples) -> Blend:
+        """Runs that lack some inputs teach every fit, and check none."""
+        if (more := self._partial) is not None:
+            outputs = np.vstack([examples.y.reshape(len(examples), -1), more.outputs])
+            examples = Examples.of(examples.points.inputs, np.vstack([examples.points.X, more.X]), outputs)
+        return Blend.of(self._candidate, examples)
 
     def check_on(self, X: FloatArray, outputs: FloatArray) -> None:
         """Add runs that no fit has seen to those that it is judged by."""
@@ -98,7 +106,7 @@ class CrossValidatedSurrogate:
 
     @cached_property
     def regressor(self) -> Any:
-        return Blend.of(self._candidate, self._examples).exported(self._examples.points)
+        return self._fit(self._examples).exported(self._examples.points)
 
     def widen(self, shares: Shares, confidence: float, reach: Any) -> Shares:
         """Turn the regressor's own shares into statements about the model."""

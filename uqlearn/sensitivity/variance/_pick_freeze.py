@@ -71,11 +71,16 @@ class PickFreeze:
         nothing = np.zeros_like(members[:1])
         self._from_b = np.vstack([nothing, ~nothing, members, *([~members] if second_order else [])])
         crossed = self.evaluate(base.function, slice(0, n), skip=2)
-        self.outputs = np.concatenate([outputs.reshape(n, 2, -1), crossed], axis=1)
-        self._finished = np.asarray(np.isfinite(self.outputs).all(axis=(1, 2)))
+        self._take(np.concatenate([outputs.reshape(n, 2, -1), crossed], axis=1))
+
+    def _take(self, outputs: FloatArray) -> None:
+        self.outputs, self._finished = outputs, np.asarray(np.isfinite(outputs).all(axis=(1, 2)))
         require_finished(int(self._finished.sum()), MIN_ROWS, "rows of the design")
-        self._varies = varies(self.outputs.reshape(-1, outputs.shape[1]))
-        self._deviations = (self.outputs - self.outputs[self._finished, :2].mean(axis=(0, 1))) * self._varies
+        self._varies = varies(outputs.reshape(-1, outputs.shape[2]))
+        self._deviations = self._centred(outputs)
+
+    def _centred(self, outputs: FloatArray) -> FloatArray:
+        return np.asarray((outputs - self.outputs[self._finished, :2].mean(axis=(0, 1))) * self._varies)
 
     def points(self, rows: slice, skip: int = 0) -> FloatArray:
         """Return the points of these rows as (rows, points a row, d)."""
@@ -169,6 +174,21 @@ class PickFreeze:
         n_levels = np.array([len(np.unique(column)) for column in base.T])
         stepped = (n_levels < len(base) / 2)[:, np.newaxis]
         return np.asarray(stepped * -np.log(1 - confidence) / (effective_sizes(base**2)[:, np.newaxis] / 2))
+
+
+class GivenPickFreeze(PickFreeze):
+    """A study that was run elsewhere. Its rows can be read in several ways, which count alike."""
+
+    def __init__(self, outputs: FloatArray, n_groups: int, second_order: bool) -> None:
+        """`outputs` has shape (ways, rows, points a row, m)."""
+        self._ways = outputs[:, :, : calls_per_row(n_groups, second_order)]
+        self.n, self._n_groups, self._second_order = outputs.shape[1], n_groups, second_order
+        self._block = block_size(self.n)
+        self._take(np.where(np.isnan(self._ways).any(axis=0), np.nan, self._ways[0]))
+
+    def shares(self, confidence: float) -> Shares:
+        sums = [self._sums(self._centred(way), slice(0, self.n)) for way in self._ways]
+        return self._estimate(np.mean(sums, axis=0), confidence)
 
 
 def _one_way_terms(a: FloatArray, b: FloatArray, crossed: FloatArray) -> FloatArray:

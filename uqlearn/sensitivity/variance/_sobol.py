@@ -9,13 +9,20 @@ from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import FIRST_REPEATS, Function, Problem
 from uqlearn.inputs import Inputs
 from uqlearn.sensitivity._base import is_cheap
+from uqlearn.sensitivity._coverage import unlike
 from uqlearn.sensitivity._dependence import dependent_pairs, hidden_links
 from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices, whole_blocks
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity._table import Section
 from uqlearn.sensitivity.variance._cross_validated import CrossValidatedSurrogate
-from uqlearn.sensitivity.variance._pick_freeze import MIN_ROWS, BaseRuns, PickFreeze, calls_per_row
+from uqlearn.sensitivity.variance._pick_freeze import (
+    MIN_ROWS,
+    BaseRuns,
+    GivenPickFreeze,
+    PickFreeze,
+    calls_per_row,
+)
 from uqlearn.sensitivity.variance._shares import Shares
 from uqlearn.sensitivity.variance._subsets import Plan, sobol_plan
 from uqlearn.sensitivity.variance._variance import SURROGATE_CALLS, SURROGATE_ROWS, VarianceAnalyser
@@ -52,7 +59,7 @@ class SobolIndices(VarianceAnalyser):
     method : {"auto", "pick-freeze", "surrogate", "neighbors"}
         "auto" trains a surrogate on the first runs of a pick-freeze design. It goes on with the surrogate if
         that promises to do better, and otherwise finishes the design. On given runs it takes the better of
-        a surrogate and nearest neighbours.
+        a surrogate and nearest neighbours, or pick-freeze if they lie on such a design, as SALib's do.
     second_order : bool
         Whether to estimate the interaction of each pair too, which doubles the cost of pick-freeze.
     groups : dict or list of lists, optional
@@ -82,7 +89,8 @@ class SobolIndices(VarianceAnalyser):
     estimator_
         For the event, the estimator whose failure samples were used.
     noise_share_ : float or ndarray of shape (m,)
-        The share of the variance that is the model's own noise, and is in no index. NaN on given runs.
+        The share of the variance that is the model's own noise, and is in no index. NaN on given runs
+        that have no replicates.
     n_calls_ : int
     reliable_ : bool
     warnings_, causes_ : tuple of str
@@ -119,9 +127,22 @@ class SobolIndices(VarianceAnalyser):
                 f"{_MAX_PAIRED_GROUPS} or fewer."
             )
 
+    def _from_design(self, sample: Sample) -> Shares | None:
+        found = self._structure
+        wanted = self.method in ("auto", "pick-freeze") and not check_surrogates(self.surrogate)
+        if found is None or found.design is None or self.second_order > found.second_order or not wanted:
+            if self.method == "pick-freeze":
+                raise ValueError(
+                    "method='pick-freeze' chooses its own points, or takes a Saltelli design for these "
+                    "groups and this order. On other given runs, use method='auto'."
+                )
+            return None
+        if sample.inputs is not None and not self._concerns:
+            self._concerns += unlike(sample.X, sample.inputs)
+        self.method_ = "pick-freeze"
+        return GivenPickFreeze(found.design, len(self._groups), self.second_order).shares(self.confidence)
+
     def _check_sample(self, sample: Sample) -> bool:
-        if self.method == "pick-freeze":
-            raise ValueError("method='pick-freeze' chooses its own points. On given runs, use method='auto'.")
         if sample.inputs is not None:
             return False
         members, dependent = self._groups.members, dependent_pairs(sample.X)

@@ -286,6 +286,9 @@ class VarianceAnalyser(Analyser):
         if sample.inputs is not None:
             self._check_inputs(sample.inputs)
         independent = self._check_sample(sample)
+        if (shares := self._from_design(sample)) is not None:
+            self._finish(shares)
+            return
         trained = None
         if self.method in ("auto", "surrogate"):
             used = sample[: None if check_surrogates(self.surrogate) else _MAX_TRAINING_RUNS]
@@ -307,6 +310,22 @@ class VarianceAnalyser(Analyser):
         else:
             shares = shares_under_rows(function, sample, members, self._scheme(), self.confidence, self._rng)
         self._finish(self._adopt(trained, shares))
+
+    def _from_design(self, sample: Sample) -> Shares | None:
+        """Return the shares if the given runs lie on a design that has an estimator of its own."""
+        return None
+
+    def _of_single_runs(self, shares: Shares) -> Shares:
+        """Turn shares that were found from the means of replicates into shares of a run's variance."""
+        if (found := self._structure) is None or found.noise is None:
+            return shares
+        share, (low, high) = np.ravel(self.noise_share_), np.reshape(self.noise_share_interval_, (-1, 2)).T
+        if self.method_ != "surrogate":
+            # Unlike a surrogate, the means still have some of the noise.
+            variance = found.means.var(axis=0, ddof=1) * share / np.where(found.noise > 0, found.noise, 1)
+            share = np.where(found.noise > 0, np.maximum(1 - variance, 0), 0)
+        noise = Indices.symmetric(share[:, np.newaxis], (high - low)[:, np.newaxis] / 2)
+        return shares.less_noise(noise, np.nan_to_num(shares.value))
 
     def _check_sample(self, sample: Sample) -> bool:
         """Refuse runs that the method cannot use, and tell whether their columns count as independent."""
@@ -347,7 +366,7 @@ class VarianceAnalyser(Analyser):
 
     def _finish(self, shares: Shares) -> None:
         self._concerns += shares.concerns
-        indices = shares.indices
+        indices = self._of_single_runs(shares).indices
         if not hasattr(self, "noise_share_"):
             self._set_noise(Indices.symmetric(np.full((len(shares.variance), 1), np.nan)))
         # Twice the margin is four standard errors, which chance hardly ever gives.
