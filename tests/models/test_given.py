@@ -136,6 +136,28 @@ def test_codes_stay_codes_and_labels_that_a_file_cannot_tell_apart_are_refused()
         read([1, 7], ("1", "2"))
 
 
+def test_an_analyser_leaves_out_the_runs_at_another_value_of_a_constant():
+    inputs = uq.Inputs({"a": stats.norm(), "b": stats.norm(), "k": 2.0})
+    table = inputs.to_frame(inputs.sample(200, "lhs", random_state=0)).assign(k=[2.0, 0.1] * 100)
+    table["y"] = table.a + table.k * table.b
+    assert read_runs(table, inputs.names).X[:, 2].tolist() == table.k.tolist()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        sobol = uq.SobolIndices(random_state=0).fit(table, "y", inputs=inputs)
+    assert "100 of the 200 runs were not made at k = 2" in str(said[0].message)
+    assert sobol.first_order_[:2] == pytest.approx([0.2, 0.8], abs=0.01)
+    with pytest.raises(ValueError, match="not made at k = 2"):
+        uq.SobolIndices().fit(table[1::2], "y", inputs=inputs)
+
+
+def test_an_analyser_takes_a_status_neither_for_an_input_nor_for_success():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["a", "b"])
+    table = table.assign(y=table.a, Status="ok", error=None)
+    table.loc[:4, ["y", "Status"]] = 50.0, "diverged"
+    with warnings.catch_warnings(action="ignore"):
+        found = uq.RegressionSensitivity(random_state=0).fit(table, "y")
+    assert found.names_ == ["a", "b"] and found.src_ == pytest.approx([1, 0], abs=1e-6)
+
+
 def test_a_study_goes_on_from_a_table_with_other_columns():
     a, b = 2 * np.random.default_rng(0).normal(size=(2, 30))
     table = pd.DataFrame({"case": range(30), "a": a, "b": b, "mesh": 60 + a**2, "y1": a + b + 1, "y0": a + b})

@@ -24,14 +24,20 @@ from uqlearn.tables import (
 
 
 def read_runs(
-    runs: Any, names: Sequence[str], outputs: Sequence[str] = (), *, judged: Sequence[str] = ()
+    runs: Any,
+    names: Sequence[str],
+    outputs: Sequence[str] = (),
+    *,
+    judged: Sequence[str] = (),
+    gaps: bool = False,
 ) -> Runs:
     """Read a pair (X, y), or one table of both, or its path. Columns go by name, and others are ignored.
 
     `outputs` are the model's, if they are known. If not, every other column of numbers is kept, and the runs
     are `provisional` until they join one of the model's own. `judged` are outputs that a threshold names.
     A run whose output is missing, or whose status says that it failed, has crashed. The points are returned
-    as they are, whatever the inputs' ranges and constants.
+    as they are, whatever the inputs' ranges and constants. With `gaps` every row is kept: an input may be
+    NaN, and a run that has yet to finish counts as crashed.
     """
     is_pair = isinstance(runs, tuple | list) and len(runs) == 2
     points, y = split_runs(*runs) if is_pair else (as_table(runs), None)
@@ -46,7 +52,7 @@ def read_runs(
     given = _read_outputs(X, y, outputs) if is_pair else _pick_outputs(X, others, outputs, judged)
     spoken_for = labels_for(given.names, others).values()
     statuses = {label: others[label] for label in status_columns(others) if label not in spoken_for}
-    return _checked(_with_status(given, statuses), names)
+    return _checked(_with_status(given, statuses, gaps), names, gaps)
 
 
 def _columns(points: Any) -> dict[Any, Any]:
@@ -72,9 +78,11 @@ def _read_outputs(X: FloatArray, y: Any, outputs: Sequence[str]) -> Runs:
     parts = named_parts(y, vectorized=True)
     if parts and outputs and (found := matching_columns(list(parts), outputs)) is not None:
         parts = {list(parts)[k]: list(parts.values())[k] for k in found}
-    values, labels = (
-        side_by_side(parts, len(next(iter(parts.values())))) if parts else (as_real("y of runs", y), ())
-    )
+    if parts:
+        parts = {label: _numbers(label, part) for label, part in parts.items()}
+        values, labels = side_by_side(parts, len(next(iter(parts.values()))))
+    else:
+        values, labels = _numbers("y", y), ()
     if values.ndim not in (1, 2) or len(values) != len(X) or not len(X):
         raise ValueError(f"y must have a row for each of the {len(X)} rows of X, got shape {values.shape}.")
     values = values.reshape(len(X), -1)
@@ -185,7 +193,7 @@ def _numbers(label: Any, column: Any) -> FloatArray:
     return np.array(numbers, dtype=float)
 
 
-def _with_status(runs: Runs, statuses: Mapping[Any, Any]) -> Runs:
+def _with_status(runs: Runs, statuses: Mapping[Any, Any], keep_rows: bool) -> Runs:
     """Mark the runs that are said to have failed, and leave out those that are still under way."""
     if not statuses:
         return runs
@@ -203,6 +211,8 @@ def _with_status(runs: Runs, statuses: Mapping[Any, Any]) -> Runs:
             "status that is not understood. Their outputs are used: write 'failed' where they should not be."
         )
     failed, waiting = verdicts == Verdict.FAILED, verdicts == Verdict.WAITING
+    if keep_rows:
+        failed, waiting = failed | waiting, np.zeros_like(waiting)
     errors = runs.errors | {int(row): f"marked {said[row][1]}" for row in np.flatnonzero(failed)}
     runs = replace(runs, outputs=np.where(failed[:, np.newaxis], np.nan, runs.outputs), errors=errors)
     if waiting.all():
@@ -214,13 +224,25 @@ def _with_status(runs: Runs, statuses: Mapping[Any, Any]) -> Runs:
     return runs.take(np.flatnonzero(~waiting))
 
 
-def _checked(runs: Runs, names: Sequence[str]) -> Runs:
-    if len(gaps := np.argwhere(~np.isfinite(runs.X))):
-        row, column = gaps[0]
+def _checked(runs: Runs, names: Sequence[str], gaps: bool) -> Runs:
+    if len(bad := np.argwhere(np.isinf(runs.X) if gaps else ~np.isfinite(runs.X))):
+        row, column = bad[0]
         raise ValueError(
-            f"X holds NaN or infinity in {len(set(gaps[:, 0]))} rows, first in row {row + 1} for "
-            f"{names[column]!r}. Fill those cells, or leave their rows out."
+            f"X holds {'' if gaps else 'NaN or '}infinity in {len(set(bad[:, 0]))} rows, first in row "
+            f"{row + 1} for {names[column]!r}. Fill those cells, or leave their rows out."
         )
     for column, labels in labels_by_column(names).items():
-        places(names[column], runs.X[:, column], labels)
+        codes = runs.X[:, column]
+        places(names[column], codes[~np.isnan(codes)], labels)
     return runs
+
+
+def status_labels(table: Any) -> list[Any]:
+    """Return the columns of a frame that say in words how the runs went, and so are no input."""
+
+    def speaks(label: Any) -> bool:
+        cells = [cell for cell in table[label].unique() if not _is_empty(cell)]
+        verdicts = (read_status({label: cell})[0] for cell in cells if isinstance(cell, str))
+        return not cells or any(verdict is not Verdict.UNCLEAR for verdict in verdicts)
+
+    return [label for label in status_columns(table.columns) if speaks(label)]

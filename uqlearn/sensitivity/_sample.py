@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._support.checks import as_real, check_same_index
+from uqlearn._support.checks import check_same_index, warn_user
 from uqlearn._support.labels import Names
 from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs, without_row_numbers
-from uqlearn.models import read_points
-from uqlearn.tables import check_points, times_of
+from uqlearn.models import read_points, read_runs, status_labels
+from uqlearn.tables import times_of
 
 # Below this many runs no index can be told from noise, and the jackknife has too little to leave out.
 MIN_RUNS = 16
 # A column of text is a category if its labels come this often on average.
 _RUNS_PER_LABEL = 4
+# A constant may have lost this share of its value in a file.
+_SAME_CONSTANT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -59,27 +61,49 @@ def read_sample(X: Any, y: Any, inputs: Inputs | None) -> Sample:
             "pass its path, or read it with uqlearn.read_table."
         )
     check_same_index(X, y)
-    times = times_of(X)
-    if inputs is None and hasattr(X, "iloc"):
-        X = without_row_numbers(X)
-    X, names = read_points(X, None) if inputs is None else (check_points("X", X, inputs.names), inputs.names)
-    for name, labels in Names(names).labels.items() if inputs is None else ():
-        if len(labels) > len(X) / _RUNS_PER_LABEL:
-            raise ValueError(
-                f"X must hold numbers or categories, and column {name!r} has {len(labels)} texts in {len(X)} "
-                "rows. Leave out a column that names the runs."
-            )
-    if len(set(names)) < len(names):
-        raise ValueError(f"X repeats a column name: {names}. Give each input its own.")
-    outputs = as_real("y", y)
-    if outputs.ndim not in (1, 2) or len(outputs) != len(X):
-        raise ValueError(f"y must have a row for each of the {len(X)} rows of X, got shape {outputs.shape}.")
-    if len(X) < MIN_RUNS:
-        raise ValueError(f"X has {len(X)} rows, and an analysis needs at least {MIN_RUNS}. Add runs.")
-    sample = Sample(X, outputs.reshape(len(X), -1), names, inputs, times)
-    for name, values in (("X", sample.X), ("y", sample.outputs)):
-        if n_bad := np.sum(np.isinf(values).any(axis=1)):
-            raise ValueError(f"{name} holds infinity in {n_bad} rows. Put NaN for a run that crashed.")
+    names = _names_in(X) if inputs is None else inputs.names
+    # As an array, the outputs keep the order in which the analyser names them.
+    runs = read_runs((X, y.to_numpy() if hasattr(y, "columns") else y), names, gaps=True)
+    if len(runs.X) < MIN_RUNS:
+        raise ValueError(f"X has {len(runs.X)} rows, and an analysis needs at least {MIN_RUNS}. Add runs.")
+    sample = Sample(runs.X, runs.outputs, names, inputs, times_of(X))
+    sample = sample if inputs is None else _at_the_constants(sample, inputs)
     if not sample.random_columns:
         raise ValueError("Every row of X is the same, so no input can explain anything. Vary the inputs.")
     return sample
+
+
+def _names_in(X: Any) -> list[str]:
+    """Return the names of the columns that are inputs, where nothing but the table says which."""
+    if hasattr(X, "iloc"):
+        X = without_row_numbers(X.drop(columns=status_labels(X)))
+    points, names = read_points(X, None)
+    for name, labels in Names(names).labels.items():
+        if len(labels) > len(points) / _RUNS_PER_LABEL:
+            raise ValueError(
+                f"X must hold numbers or categories, and column {name!r} has {len(labels)} texts in "
+                f"{len(points)} rows. Leave out a column that names the runs."
+            )
+    if len(set(names)) < len(names):
+        raise ValueError(f"X repeats a column name: {names}. Give each input its own.")
+    return names
+
+
+def _at_the_constants(sample: Sample, inputs: Inputs) -> Sample:
+    """Leave out the runs that were made at another value of a constant: they are another problem's."""
+    differs = {
+        f"{each.name} = {each.constant:g}": np.abs(x - each.constant) > _SAME_CONSTANT * abs(each.constant)
+        for each, x in zip(inputs.variables, sample.X.T, strict=True)
+        if each.constant is not None
+    }
+    if not (named := [text for text, rows in differs.items() if rows.any()]):
+        return sample
+    kept = ~np.any(list(differs.values()), axis=0)
+    finding = f"{np.sum(~kept)} of the {len(sample)} runs were not made at {', '.join(named)}"
+    if kept.sum() < MIN_RUNS:
+        raise ValueError(
+            f"{finding}, and an analysis needs {MIN_RUNS} that were. Give inputs the runs' own value, or a "
+            "distribution if it varies."
+        )
+    warn_user(f"{finding}, and are left out.")
+    return replace(sample[kept], times=None if sample.times is None else sample.times[kept])
