@@ -210,8 +210,10 @@ def test_complex_numbers_are_refused_wherever_they_come_in(use):
 
 def test_a_masked_output_is_missing_and_not_its_hidden_value():
     X = np.random.default_rng(0).normal(size=(60, 2))
-    with pytest.raises(ValueError, match="NaN"):
-        uq.SobolIndices().fit(X, np.ma.masked_greater(X[:, 0], 1))
+    masked = np.ma.masked_array(np.where(X[:, 0] > 1, 99 * X[:, 1], X[:, 0]), X[:, 0] > 1)
+    with pytest.warns(uq.ReliabilityWarning):
+        sobol = uq.SobolIndices(random_state=0).fit(X, masked)
+    assert not sobol.reliable_ and sobol.first_order_ == pytest.approx([1, 0], abs=0.01)
 
 
 @pytest.mark.parametrize("dim", [1, 6])
