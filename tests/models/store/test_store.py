@@ -23,7 +23,8 @@ pytestmark = pytest.mark.filterwarnings("error::uqlearn.StoreWarning")
 def store(tmp_path, monkeypatch):
     (tmp_path / "temporary").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "temporary"))
-    return tmp_path / "runs #1 é?.sqlite"
+    # Windows allows no question mark in a name.
+    return tmp_path / ("runs #1 é%3F.sqlite" if os.name == "nt" else "runs #1 é?.sqlite")
 
 
 def total(X):
