@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-oldest test-newest test-windows lint examples docs
+.PHONY: demo test test-oldest test-newest test-seeds test-windows lint examples docs
 
 demo: $(VENV)/.has-runtime
 	$(BIN)/python examples/flood.py
@@ -24,6 +24,9 @@ test-newest:
 	@$(VENV)-newest/bin/python -m pip list | grep -iE '^(numpy|scipy|scikit-learn|pandas) '
 	$(VENV)-newest/bin/python --version
 	$(VENV)-newest/bin/python $(PYTEST)
+
+test-seeds: $(VENV)/.has-dev
+	$(BIN)/python $(PYTEST) benchmarks/test_many_seeds.py
 
 test-windows:
 	tests/under_wine.sh

@@ -9,8 +9,6 @@ import pytest
 # Test workers already fill the cores, so threaded linear algebra would only make them queue.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
-# Without this, scikit-learn skips its array API check.
-os.environ.setdefault("SCIPY_ARRAY_API", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 from hypothesis import settings  # noqa: E402
@@ -36,6 +34,13 @@ def pytest_runtest_call():
             if isinstance(error, ImportError) and name in OPTIONAL and not importlib.util.find_spec(name):
                 pytest.skip(f"{name} is not installed")
         raise
+
+
+@pytest.fixture(autouse=True)
+def _array_api(request, monkeypatch):
+    """scikit-learn skips its array API check without this. Set from the start, it slows all of scipy."""
+    if "array_api" in request.node.name:
+        monkeypatch.setenv("SCIPY_ARRAY_API", "1")
 
 
 @pytest.fixture(autouse=True)

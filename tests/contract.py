@@ -3,6 +3,7 @@
 import json
 import pickle
 import warnings
+from functools import cache
 
 import joblib
 import numpy as np
@@ -59,6 +60,13 @@ class EstimatorContract:
         seeded = {"random_state": 0} if "random_state" in self.estimator.get_params() else {}
         return clone(self.estimator).set_params(**{**seeded, **params})
 
+    @classmethod
+    @cache
+    def usual_result(cls):
+        """The result with nothing changed, which several tests compare with."""
+        suite = cls()
+        return quietly(suite.make(), suite.problem())
+
     def test_finds_the_truth_within_its_budget(self):
         problem, estimator = self.problem(), self.make()
         assert estimator.fit(problem) is estimator
@@ -113,14 +121,15 @@ class EstimatorContract:
             sizes.extend([len(X)] * (model in own))
             return run_points(model, X, *args)
 
-        size = max(quietly(self.make(), self.problem()).n_calls // 50, 2)
+        size = max(self.usual_result().n_calls // 50, 2)
         monkeypatch.setattr(uq.Model, "run_points", counting)
         assert_near(quietly(self.make(batch_size=size), problem), self.truth)
         assert max(sizes[self.whole_batches :]) <= size
 
     def test_same_result_on_two_workers(self):
+        usual = self.usual_result()
         with joblib.parallel_config(backend="threading"):
-            assert quietly(self.make(), self.problem(n_jobs=2)) == quietly(self.make(), self.problem())
+            assert quietly(self.make(), self.problem(n_jobs=2)) == usual
 
     def test_takes_any_random_state_and_leaves_the_global_one_alone(self):
         if not self.random:
@@ -180,7 +189,7 @@ class ProbabilityContract(EstimatorContract):
             self.make().fit(normal_problem(diagonal))
 
     def test_the_side_and_the_units_of_the_output_do_not_matter(self):
-        reference = quietly(self.make(), self.problem())
+        reference = self.usual_result()
         for factor in (1e-12, -1e12):
             side = {"above" if factor > 0 else "below": 2 * factor}
             result = quietly(self.make(), normal_problem(lambda X, k=factor: k * diagonal(X), **side))

@@ -14,10 +14,18 @@ NAMESPACES = [uq, uq.base, uq.mcmc, uq.plot, uq.problems]
 PARTS = [part for name, part in vars(uq).items() if inspect.ismodule(part) and not name.startswith("_")]
 PUBLIC = {f"{space.__name__}.{name}": getattr(space, name) for space in NAMESPACES for name in space.__all__}
 ROOT = Path(uq.__file__).parent
-# Each file's package and syntax tree.
-SOURCES = [
-    (path.relative_to(ROOT).parts[0], ast.parse(path.read_text("utf-8"))) for path in ROOT.rglob("*.py")
-]
+
+
+@pytest.fixture(scope="module")
+def nodes():
+    """The imports, names and attributes of every file, each with the file's package."""
+    kinds = ast.ImportFrom | ast.FunctionDef | ast.Name | ast.Attribute | ast.Call
+    return [
+        (package, node)
+        for package, path in ((path.relative_to(ROOT).parts[0], path) for path in ROOT.rglob("*.py"))
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, kinds)
+    ]
 
 
 def test_importing_loads_no_heavy_library_of_its_own_accord():
@@ -39,11 +47,10 @@ def test_the_top_level_offers_what_each_package_makes_public():
 @pytest.mark.parametrize(
     "part", [part for part in PARTS if hasattr(part, "__path__")], ids=lambda p: p.__name__
 )
-def test_a_package_offers_only_what_users_or_other_packages_take(part):
+def test_a_package_offers_only_what_users_or_other_packages_take(part, nodes):
     taken = {
         alias.name
-        for _, tree in SOURCES
-        for node in ast.walk(tree)
+        for _, node in nodes
         if isinstance(node, ast.ImportFrom) and node.module == part.__name__
         for alias in node.names
     }
@@ -51,9 +58,9 @@ def test_a_package_offers_only_what_users_or_other_packages_take(part):
     assert offered == set(part.__all__) | taken & offered
 
 
-def test_no_code_reads_a_private_attribute_of_another_package():
+def test_no_code_reads_a_private_attribute_of_another_package(nodes):
     defined, read = set(), set()
-    for package, node in ((package, node) for package, tree in SOURCES for node in ast.walk(tree)):
+    for package, node in nodes:
         match node:
             case ast.FunctionDef(name=name) | ast.Name(id=name, ctx=ast.Store()):
                 defined.add((package, name))

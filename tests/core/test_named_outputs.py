@@ -25,7 +25,8 @@ def beam(a, b):
     [
         uq.Model(beam),
         uq.Model(beam, vectorized=False),
-        uq.Model(beam, n_jobs=2),
+        # A copy of `beam`, so that the workers need not import this module and all that it imports.
+        uq.Model(lambda a, b: {"stress": 100 + 30 * a, "sag": 0.6 * a + 0.8 * b}, n_jobs=2),
         uq.Model(lambda a, b: pd.DataFrame(beam(a, b))),
         uq.Model(lambda a, b: Pair(**beam(a, b))),
         uq.Model(lambda a, b: pd.Series(beam(a, b)), vectorized=False),

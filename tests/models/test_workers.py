@@ -75,9 +75,11 @@ def test_a_worker_that_dies_takes_only_its_own_run():
 
 
 def test_a_timeout_ends_a_function_with_its_children_and_it_is_retried(tmp_path):
+    sleeper = [*PYTHON, "-c", "import time; time.sleep(600)"]
+
     def solver(x):
         if x == 1 or (x == 2 and len(list(tmp_path.iterdir())) == 2):
-            child = subprocess.Popen([*PYTHON, "-c", "import time; time.sleep(600)"])
+            child = subprocess.Popen(sleeper)
             (tmp_path / f"{child.pid}.pid").touch()
             child.wait()
         return x

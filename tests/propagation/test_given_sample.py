@@ -61,12 +61,18 @@ def test_return_levels_follow_scipys_fit_and_their_profile_likelihood(shape, rng
     result = uq.Quantile(method="maxima").fit(y).return_level(100)
     fitted = stats.genextreme(*stats.genextreme.fit(y, -shape, loc=100, scale=20))
     assert result.value == pytest.approx(fitted.isf(0.01), rel=2e-3)
-    c, scale = np.linspace(-0.8, 0.6, 281)[:, None], np.linspace(10, 35, 251)
+
+    def log_likelihoods(end, c, scale):
+        location = end - scale * stats.genextreme.isf(0.01, c[:, None])
+        return stats.genextreme.logpdf(y[:, None, None], c[:, None], location, scale).sum(axis=0)
+
+    c, scale = np.linspace(-0.8, 0.6, 281), np.linspace(10, 35, 251)
     for end in result.interval:
-        logs = stats.genextreme.logpdf(
-            y[:, None, None], c, end - scale * stats.genextreme.isf(0.01, c), scale
-        )
-        assert 2 * (fitted.logpdf(y).sum() - logs.sum(axis=0).max()) == pytest.approx(
+        # Every fifth point of the grid, then all of those around the best.
+        coarse = log_likelihoods(end, c[::5], scale[::5])
+        i, j = 5 * np.array(np.unravel_index(coarse.argmax(), coarse.shape))
+        logs = log_likelihoods(end, c[max(i - 25, 0) : i + 25], scale[max(j - 25, 0) : j + 25])
+        assert 2 * (fitted.logpdf(y).sum() - logs.max()) == pytest.approx(
             stats.t.isf(0.025, 77) ** 2, abs=0.1
         )
 

@@ -1,6 +1,7 @@
 """What every analyser keeps to."""
 
 import pickle
+from functools import cache
 
 import joblib
 import numpy as np
@@ -47,6 +48,12 @@ def make(key, **params):
     return analyser.set_params(**{**seeded, **params})
 
 
+@cache
+def fitted(key):
+    """An analyser of the usual problem, for the tests that only read it."""
+    return make(key).fit(named_problem())
+
+
 def headline(key, analyser):
     return getattr(analyser, f"{ANALYSERS[key][1]}_")
 
@@ -62,7 +69,7 @@ class TestEveryAnalyser:
         assert 0 < analyser.n_calls_ == problem.model.n_calls <= (analyser.budget or np.inf)
 
     def test_the_frame_and_the_table_show_every_index_with_its_interval(self, key):
-        analyser = make(key).fit(named_problem())
+        analyser = fitted(key)
         frame = analyser.to_frame()
         assert list(frame.index) == list(INPUTS)
         for name in frame.columns.drop("p_values", errors="ignore")[::3]:

@@ -78,7 +78,8 @@ def test_a_copula_cannot_order_labels_and_a_misspelt_one_is_named():
         uq.Model(lambda soil, load: SHIFTS[soil] + load, vectorized=False),
         uq.Model(lambda X: settlement(X[:, 0], X[:, 1].astype(float))),
         uq.Model(lambda x: SHIFTS[x[0]] + x[1], vectorized=False),
-        uq.Model(settlement, n_jobs=2),
+        # It reads nothing from this module, which the workers would have to import.
+        uq.Model(lambda soil, load, shifts=SHIFTS: [shifts[label] for label in soil] + load, n_jobs=2),
         uq.Command(
             [sys.executable, "-c", f"print({SHIFTS}['{{{{soil}}}}'] + {{{{load}}}})"], output=r"(\S+)"
         ),

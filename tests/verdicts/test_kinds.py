@@ -69,15 +69,6 @@ def test_a_value_that_no_run_had_is_named_and_a_counts_tail_is_not():
     ).reliable
 
 
-@pytest.mark.parametrize("beyond", [np.nan, 4.0], ids=["crash", "jump"])
-def test_subset_simulation_does_not_drop_a_mode_that_it_has_met(beyond):
-    problem = normal_problem(
-        lambda X: np.where(X[:, 1] > 3.25, beyond, X[:, 0]), above=3.6, on_error="failure"
-    )
-    results = [quietly(uq.SubsetSimulation(random_state=seed), problem) for seed in range(25)]
-    assert sum(silently_wrong(result, sf(3.25) + sf(3.6)) for result in results) <= 3
-
-
 def test_a_crash_beyond_the_threshold_is_no_second_mode():
     problem = normal_problem(
         lambda X: np.where(X[:, 0] > 3.9, np.nan, X[:, 0]), 5, above=3.5, on_error="failure"
@@ -118,13 +109,6 @@ def test_cross_entropy_turns_to_markov_moves_among_very_many_modes():
     borrowed = uq.ImportanceSampling(budget=500, random_state=0).fit(problem, estimator=sampler)
     with pytest.warns(uq.ReliabilityWarning, match="gave this proposal up"):
         borrowed.estimate()
-
-
-def test_few_directions_give_a_wide_interval_that_holds():
-    problem = normal_problem(diagonal, 12, above=3)
-    results = [quietly(uq.DirectionalSampling(random_state=seed), problem) for seed in range(20)]
-    assert sum(result.reliable for result in results) >= 12
-    assert sum(result.interval[0] <= sf(3) <= result.interval[1] for result in results) >= 17
 
 
 @pytest.mark.parametrize(

@@ -68,8 +68,10 @@ def test_ctrl_c_ends_a_launcher_and_its_solver_and_keeps_what_finished(n_jobs, t
 
 
 def test_ctrl_c_ends_a_function_in_its_worker(tmp_path, ctrl_c):
+    args = [*PYTHON, "-c", SOLVER, str(tmp_path)]
+
     def solver(x):
-        subprocess.run([*PYTHON, "-c", SOLVER, str(tmp_path)])
+        subprocess.run(args)
 
     with pytest.raises(KeyboardInterrupt):
         uq.Model(solver, vectorized=False, timeout=600)({"x": [1]})

@@ -89,11 +89,6 @@ def test_skew_a_second_mode_and_steps_are_not_mistaken_for_heavy_tails(func):
     assert quietly(uq.Moments(random_state=0), normal_problem(func, 1)).reliable
 
 
-def test_intervals_allow_for_the_unseen_part_of_a_heavy_tail():
-    results = over_seeds(uq.Moments(budget=2000), normal_problem(lambda X: np.exp(2 * X[:, 0]), 1), 100)
-    assert coverage([result.interval for result in results], np.exp(2)) >= 0.86
-
-
 def test_replicates_that_agree_by_chance_still_give_an_interval():
     truth = 0.5 + 1e-5
     result = quietly(uq.Moments(random_state=0), uq.Problem(lambda X: truth > X, [stats.uniform()]))

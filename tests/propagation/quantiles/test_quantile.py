@@ -26,17 +26,6 @@ class TestImportance(OutputContract):
     truth = np.exp(0.3 * stats.norm.ppf(1e-5))
 
 
-@pytest.mark.parametrize(
-    ("method", "tail", "n_seeds"), [("empirical", 0.05, 60), ("peaks", 5e-4, 20), ("importance", 1e-6, 15)]
-)
-def test_intervals_cover_the_quantile_and_the_shortfall(method, tail, n_seeds):
-    results = over_seeds(uq.Quantile(1 - tail, method=method, budget=2000), normal_problem(diagonal), n_seeds)
-    assert coverage([result.interval for result in results], stats.norm.isf(tail)) >= 0.73
-    assert (
-        coverage([result.expected_shortfall_interval for result in results], normal_shortfall(tail)) >= 0.73
-    )
-
-
 def test_an_extreme_level_in_thirty_inputs():
     estimator = uq.Quantile(1 - 1e-6, random_state=0)
     result = quietly(estimator, normal_problem(diagonal, 30))

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import uqlearn as uq
-from tests.contract import ProbabilityContract, assert_near, diagonal, normal_problem, quietly
+from tests.contract import ProbabilityContract, assert_near, diagonal, normal_problem
 
 norm = stats.norm
 
@@ -108,17 +108,6 @@ AWKWARD = {
 def test_problems_unlike_the_catalogue(name):
     problem, truth, at_most = AWKWARD[name]
     assert_near(fitted(problem).estimate(), truth, at_most=at_most)
-
-
-@pytest.mark.parametrize("func", [lambda X: X[:, 0], noisy], ids=["with a control variate", "noisy"])
-def test_intervals_cover_and_the_errors_average_out(func):
-    truth = norm.sf(3 / np.hypot(1, 0.3 * (func is noisy)))
-    samplers = [uq.CrossEntropy(budget=800, random_state=seed) for seed in range(25)]
-    results = [quietly(sampler, normal_problem(func, above=3)) for sampler in samplers]
-    errors = np.array([result.value - truth for result in results])
-    assert sum(result.interval[0] <= truth <= result.interval[1] for result in results) >= 20
-    assert abs(errors.mean()) < 4 * stats.sem(errors)
-    assert 0.4 < errors.std() / np.mean([result.std_error for result in results]) < 2
 
 
 def test_directions_span_what_drives_failure():

@@ -4,7 +4,7 @@ from scipy import stats
 
 import uqlearn as uq
 from tests.contract import assert_near, diagonal, normal_problem, quietly
-from tests.rare.pitfalls import SamplerPitfalls, coverage, sf
+from tests.rare.pitfalls import SamplerPitfalls, sf
 from uqlearn.core._evaluator import Evaluator
 from uqlearn.rare.rays._directional import sphere_points
 from uqlearn.rare.rays._rays import Rays, scan
@@ -65,12 +65,6 @@ def test_other_designs_and_batched_root_searches(method, design):
     result = method(design=design, random_state=0).fit(problem).estimate()
     assert_near(result, 1 - (1 - 2 * sf(3)) ** 2, at_most=0.06)
     assert len(sizes) < result.n_calls / 30
-
-
-@pytest.mark.parametrize("method", [uq.LineSampling, uq.DirectionalSampling, ADS])
-def test_intervals_cover(method):
-    benchmark = uq.problems.load("four-branch-2")
-    assert coverage(method(budget=2000), benchmark.problem, benchmark.probability, 12) >= 0.75
 
 
 @pytest.mark.parametrize("method", [uq.DirectionalSampling, ADS])

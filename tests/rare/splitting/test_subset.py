@@ -4,7 +4,7 @@ from scipy import stats
 
 import uqlearn as uq
 from tests.contract import assert_near, diagonal, normal_problem, quietly
-from tests.rare.pitfalls import SamplerPitfalls, coverage, sf
+from tests.rare.pitfalls import SamplerPitfalls, sf
 from uqlearn.rare.splitting import _subset
 
 
@@ -14,21 +14,6 @@ class TestConditional(SamplerPitfalls):
 
 class TestMetropolis(SamplerPitfalls):
     estimator = uq.SubsetSimulation(budget=4000, kernel="metropolis")
-
-
-@pytest.mark.parametrize("kernel", ["conditional", "metropolis"])
-def test_the_error_bar_matches_the_spread_between_seeds(kernel):
-    problem = normal_problem(diagonal, d=10, above=4)
-    results = [quietly(uq.SubsetSimulation(kernel=kernel, random_state=s), problem) for s in range(40)]
-    ratios = np.array([result.value for result in results]) / sf(4)
-    assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / np.sqrt(40))
-    assert 0.6 < np.mean([result.relative_error for result in results]) / ratios.std() < 1.6
-    assert sum(result.interval[0] <= sf(4) <= result.interval[1] for result in results) >= 33
-
-
-def test_a_branch_that_the_first_levels_do_not_point_at_is_covered():
-    problem = normal_problem(lambda X: np.maximum(X[:, 0] - 3.5, 10 * (X[:, 1] - 3.3)), d=4, above=0)
-    assert coverage(uq.SubsetSimulation(), problem, sf(3.5) + sf(3.3), 40) >= 0.8
 
 
 @pytest.mark.parametrize("side", [{"above": 17.0}, {"below": 3.0}])
@@ -86,14 +71,6 @@ def test_discrete_inputs():
 def test_bad_options_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         uq.SubsetSimulation(**{name: value}).fit(normal_problem(diagonal, above=3))
-
-
-def test_a_deep_event_keeps_enough_families_to_judge_by():
-    benchmark = uq.problems.load("deep-10")
-    results = [quietly(uq.SubsetSimulation(random_state=seed), benchmark.problem) for seed in range(20)]
-    spread = np.std(np.log([result.value for result in results]))
-    assert 0.5 < np.median([result.relative_error for result in results]) / spread < 1.8
-    assert sum(result.reliable for result in results) >= 17
 
 
 def test_a_narrow_region_askew_to_the_inputs_costs_no_more():
