@@ -24,6 +24,8 @@ if [[ ! $python/.ready -nt pyproject.toml ]]; then
     UV_NATIVE_TLS=1 "$home/uv/bin/uv" pip install --quiet --python "$home/uv/bin/python" --only-binary :all: \
         --python-version "$version" --python-platform x86_64-pc-windows-msvc \
         --target "$python/Lib/site-packages" --requirements pyproject.toml --extra test
+    # Its compiled part does not load under Wine 8. Without it, its tests are skipped.
+    rm -rf "$python"/Lib/site-packages/{,_}polars*
     touch "$python/.ready"
 fi
 

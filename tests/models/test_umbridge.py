@@ -1,4 +1,3 @@
-import socket
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from tests.models.helpers import points
 pytest.importorskip("umbridge")
 
 SERVER = """
-import os, socket, sys, time
+import os, socket, time
 import umbridge
 from aiohttp import web
 
@@ -33,7 +32,8 @@ class Plane(umbridge.Model):
         return [direction[0] * slope for slope in [[1, 2], [2]][index]]
 
 # serve_models listens on every interface, so it is handed a loopback socket instead.
-run_app, loopback = web.run_app, socket.socket(fileno=int(sys.argv[1]))
+run_app, loopback = web.run_app, socket.create_server(("127.0.0.1", 0))
+print(loopback.getsockname()[1], flush=True)
 web.run_app = lambda app, port: run_app(app, sock=loopback, print=None)
 umbridge.serve_models([Plane("forward"), Plane("adjoint")], max_workers=4)
 """
@@ -41,17 +41,17 @@ umbridge.serve_models([Plane("forward"), Plane("adjoint")], max_workers=4)
 
 @contextmanager
 def serving():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        port, descriptor = listener.getsockname()[1], listener.fileno()
-        args = [sys.executable, "-c", SERVER, str(descriptor)]
-        server = subprocess.Popen(args, pass_fds=[descriptor], stderr=subprocess.DEVNULL)
+    server = subprocess.Popen(
+        [sys.executable, "-c", SERVER], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    )
     try:
+        port = int(server.stdout.readline())
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("no_proxy", "127.0.0.1")
             yield f"http://127.0.0.1:{port}"
     finally:
         server.kill()
-        server.wait()
+        server.communicate()
 
 
 @pytest.fixture(scope="module")

@@ -101,6 +101,6 @@ def _with_remedy_apart(warning: str) -> Concern:
 def _name_outputs(mask: Any, names: Sequence[str]) -> str:
     if np.size(mask) == 1:
         return "the output"
-    first, *others = np.flatnonzero(mask)
+    first, *others = np.flatnonzero(mask).tolist()
     name = repr(names[first]) if first < len(names) else first
     return f"output {name} (and {len(others)} more)" if others else f"output {name}"

@@ -319,7 +319,8 @@ class Quantile(OutputEstimator):
         maxima = block_maxima(values, size)
         there, trend = ~np.isnan(maxima[:, 0]), None if self.trend == "auto" else bool(self.trend)
         if isinstance(sample, GivenSample) and sample.course(maxima).in_time:
-            times = np.arange(len(maxima)) if sample.times is None else block_maxima(sample.times, size)
+            steps = np.arange(len(maxima), dtype=float)
+            times = steps if sample.times is None else block_maxima(sample.times, size)
             record = Record(times[there], year is not None or trend, times[-1] if year is None else year)
         elif trend or year is not None:
             raise ValueError(

@@ -98,7 +98,8 @@ class Matches:
         _, starts, ways = np.unique(self.first[points].min(axis=1), return_index=True, return_counts=True)
         if len(starts) < _FEWEST_FAMILIES or len(np.unique(points)) < _COVERED * n:
             return None
-        return Families(points[starts + np.arange(ways.max())[:, np.newaxis] % ways], second_order)
+        rows = np.asarray(starts + np.arange(ways.max())[:, np.newaxis] % ways, dtype=int)
+        return Families(points[rows], second_order)
 
     def _find(self, keys: Any) -> IntArray:
         places = np.searchsorted(self._keys, keys) % len(self._keys)
