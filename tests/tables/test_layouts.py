@@ -54,6 +54,7 @@ FILES = {
     + rows(",", '"2024-01-01 00:00",7,'),
     "units and remarks": f"t,load\ns,kN\n{rows(',')}".replace("t,", "Rig 2\nt,"),
     "a group": f"t,sensor,\n,load,drift\n{rows(',', after=',0.1')}",
+    "a group with an empty column": f"t,sensor,\n,load,drift\n{rows(',', after=',')}",
     "a calibration table": f"raw,true\n0.1,0.0\n\nt,load\n{rows(',')}",
 }
 

@@ -210,6 +210,9 @@ class _Page:
             for line in labels
             if _count(rows[line][1:]) and _count(rows[line]) <= max(self.width, len(rows[last]))
         }
+        # A row with a blank over one of the last row's cells is a group, and no header by itself.
+        if not self.words[last] <= self.words[last - 1]:
+            ways.remove((last - 1,))
         heading = next((lines for lines in ways if set(lines) <= fit and self.is_sound(lines)), (last,))
         # A first row of data may have no number yet, but it has its label.
         header_like = [last] * (not self.words[last] & self.textual)

@@ -48,6 +48,18 @@ def test_a_trend_gives_the_level_of_the_last_year_or_of_a_stated_one(sign):
     assert "trend" in maxima(table, 0.5 + 0.4 * sign, trend=False).estimate().causes
 
 
+def test_a_growing_scatter_is_followed_too():
+    result = maxima(1.2 + even(stats.gumbel_r(0, 0.1), 100) * np.geomspace(1, 5, 100)).return_level(20)
+    assert result.reliable and result.value == pytest.approx(stats.gumbel_r.isf(0.05, 1.2, 0.5), rel=0.1)
+
+
+def test_a_single_dry_year_does_not_bend_the_tail():
+    wet = even(SURGE, 50)
+    assert maxima(np.insert(wet, 25, 0)).return_level(100).value == pytest.approx(
+        maxima(wet).return_level(98).value, 1e-3
+    )
+
+
 def test_a_steady_record_has_no_trend_in_any_order():
     values = even(SURGE, 50)
     drawn, ranked = (maxima(each).return_level(50) for each in (values, np.sort(values)))

@@ -4,19 +4,22 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, special
 
 from uqlearn._support.causes import Concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import critical_value
-from uqlearn.propagation.quantiles._gev import LOCATION, LOG_SCALE, SHAPE, SHAPES, SLOPE, Maxima
+from uqlearn.propagation.quantiles._gev import SHAPE, SHAPES, SLOPE, Maxima
 from uqlearn.propagation.quantiles._order_statistics import Tail, empirical_tail
 from uqlearn.propagation.quantiles._peaks import MAX_REACH
 from uqlearn.tables import Course, atom_at
 
 MIN_BLOCKS = 10
-# "auto" takes a trend from this confidence: more often costs a steady record its precision.
-_SURE_OF_TREND = 0.99
+# "auto" takes a trend from the first confidence, and allows for one from the second. More often costs a
+# steady record its precision.
+_SURE_OF_TREND, _SIGN_OF_TREND = 0.99, 0.95
+# Below this shape, the likelihood ratio does not have its usual distribution (Smith 1985).
+_REGULAR = -0.5
 _REPORTED = ("n_blocks", "location", "tail_scale", "tail_shape", "share_at_floor", "trend", "year")
 
 
@@ -43,41 +46,40 @@ def maxima_tail(maxima: FloatArray, rate: float, confidence: float, record: Reco
     n, tail, floor = len(maxima), -math.expm1(-rate), atom_at(maxima, -1)
     above = maxima[maxima > (-math.inf if floor is None else floor)]
     if len(np.unique(above)) < max(MIN_BLOCKS, len(above) / 4) or atom_at(maxima, 1) is not None:
-        return _unfitted(maxima, tail, confidence)
+        unfitted = _unfitted(maxima, tail, confidence)
+        return replace(unfitted, concerns=(*unfitted.concerns, *_along(maxima, record)))
     centre, unit = float(np.median(above)), float(above.std())
     fit = Maxima((maxima - centre) / unit, None if floor is None else (floor - centre) / unit)
-    fit, span = (
-        fit if record is None else _with_trend(fit, record),
-        1 if record is None else np.ptp(record.times),
-    )
-    best, allowed = fit.best, critical_value(confidence, len(above) - len(fit.free)) ** 2
+    fit, *rivals = [fit] if record is None else _with_trends(fit, record)
+    best, span = fit.best, 1 if record is None else np.ptp(record.times) or 1
 
     def in_units(level: float) -> float:
         return max(centre + unit * level, -math.inf if floor is None else floor)
 
-    value, low, high = map(
-        in_units, (fit.level(best, tail), *(fit.end(tail, allowed, side) for side in (-1, 1)))
-    )
+    ends = [
+        in_units(each.end(tail, critical_value(confidence, len(above) - len(each.free)) ** 2, side))
+        for each in (fit, *rivals)
+        for side in (-1, 1)
+    ]
+    value, low, high = in_units(fit.level(best, tail)), min(ends), max(ends)
     beyond = integrate.quad(
         lambda t: in_units(fit.level(best, -math.expm1(-rate * math.exp(-t)))) * math.exp(-t),
         0,
         300,
         points=[5, 30],
     )
-    # The maxima as they would have been in the year asked for.
-    moved = 0 if fit.times is None else unit * best[SLOPE] * (fit.when - fit.times)
-    steady = np.where(fit.above, maxima + moved, min(maxima.min(), np.min(maxima + moved)))
+    steady = maxima if fit.times is None else centre + unit * fit.steadied()
     empirical = empirical_tail(np.sort(steady), tail, confidence)
     if floor is not None and fit.times is None and empirical.quantile[1] == floor:
         # So near the floor, the count of blocks on it says more than any tail.
         value, low, high = empirical.quantile
     concerns = _concerns(fit, rate, high < empirical.quantile[1] or low > empirical.quantile[2])
-    if record is not None:
-        concerns += Course(steady[:, np.newaxis], [""], timed=True).concerns("maxima")
+    concerns += _along(steady, record)
+    location, scale = fit.placed(best, fit.when)
     figures = (
         n,
-        centre + unit * (best[LOCATION] + best[SLOPE] * fit.when),
-        unit * math.exp(best[LOG_SCALE]),
+        centre + unit * location,
+        unit * scale,
         float(best[SHAPE]),
         1 - len(above) / n,
         unit * best[SLOPE] / span,
@@ -87,23 +89,40 @@ def maxima_tail(maxima: FloatArray, rate: float, confidence: float, record: Reco
     return Tail((value, low, high), shortfall, tuple(concerns), dict(zip(_REPORTED, figures, strict=True)))
 
 
+def _along(maxima: FloatArray, record: Record | None) -> list[Concern]:
+    return [] if record is None else Course(maxima[:, np.newaxis], [""], timed=True).concerns("maxima")
+
+
 def _unfitted(maxima: FloatArray, tail: float, confidence: float) -> Tail:
-    """Return the sample quantile, which is the answer only where it is a zero that nothing can pass."""
+    """Return the sample quantile, which is the answer only where the maxima end in zeros, as low flows do."""
     empirical = empirical_tail(np.sort(maxima), tail, confidence)
     empirical = replace(empirical, diagnostics=dict.fromkeys(_REPORTED, math.nan))
-    if empirical.quantile[0] == maxima.max() == 0 > maxima.min():
-        return replace(empirical, quantile=(0.0, empirical.quantile[1], 0.0), concerns=())
+    value, low, high = empirical.quantile
+    if maxima.max() == 0 > maxima.min() and (value == 0 or high < math.inf):
+        return replace(empirical, quantile=(value, low, min(high, 0.0)), concerns=())
     finding = f"The {len(maxima)} maxima have too many ties for a fit, so this is their sample quantile."
     return replace(empirical, concerns=(Concern("tail_fit", finding),))
 
 
-def _with_trend(fit: Maxima, record: Record) -> Maxima:
+def _with_trends(steady: Maxima, record: Record) -> list[Maxima]:
+    """Return the simplest fit that the maxima do not reject, and then any with more trend that they hint at.
+
+    A trend that is too faint to prove is not thereby absent, so the interval has to hold under those too.
+    """
     middle, span = record.times.mean(), np.ptp(record.times)
     if record.trend is False or not span:
-        return fit
-    moving = replace(fit, times=(record.times - middle) / span, when=float((record.year - middle) / span))
-    needed = critical_value(_SURE_OF_TREND, int(fit.above.sum()) - len(moving.free)) ** 2
-    return moving if record.trend or fit.deviance(fit.best) - moving.deviance(moving.best) > needed else fit
+        return [steady]
+    moving = replace(steady, times=(record.times - middle) / span, when=float((record.year - middle) / span))
+    chosen, *richer = [steady] * (not record.trend) + [moving, replace(moving, stretches=True)]
+
+    def is_better(fit: Maxima, confidence: float) -> bool:
+        extra, freedom = len(fit.free) - len(chosen.free), int(fit.above.sum()) - len(fit.free)
+        drop = chosen.least_deviance - fit.least_deviance
+        return extra > 0 and bool(drop > extra * special.fdtri(extra, freedom, confidence))
+
+    for fit in richer:
+        chosen = fit if is_better(fit, _SURE_OF_TREND) else chosen
+    return [chosen, *(fit for fit in richer if is_better(fit, _SIGN_OF_TREND))]
 
 
 def _concerns(fit: Maxima, rate: float, contradicted: bool) -> list[Concern]:
@@ -124,6 +143,13 @@ def _concerns(fit: Maxima, rate: float, contradicted: bool) -> list[Concern]:
         )
         concerns.append(
             Concern("fit_on_bound", finding, "Look for a wild value, a cap, or two kinds of event.")
+        )
+    elif fit.best[SHAPE] < _REGULAR:
+        finding = (
+            f"The fitted tail ends so abruptly (shape {fit.best[SHAPE]:.2g}) that its interval does not hold."
+        )
+        concerns.append(
+            Concern("tail_fit", finding, "Unless the values have such a limit, the record is too short.")
         )
     if fit.times is not None and not fit.times.min() - 1 <= fit.when <= fit.times.max() + 1:
         finding = (

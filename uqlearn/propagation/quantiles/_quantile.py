@@ -77,8 +77,8 @@ class Quantile(OutputEstimator):
         How many consecutive outputs make a block for "maxima". By default 1 for a sample, which is then taken
         to hold maxima already, and √n for a model. With "peaks" it is only the unit of `return_level`.
     trend : "auto" or bool
-        Whether the location of a sample's "maxima" moves in a straight line with time. "auto" tests for it.
-        The result is then that of the record's last year.
+        Whether the location of a sample's "maxima", and perhaps their scale, moves with time. "auto" tests
+        for it. The result is then that of the record's last year.
     target_relative_error : float, optional
         Stop once the coefficient of variation is below this.
     confidence : float

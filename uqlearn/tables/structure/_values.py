@@ -15,7 +15,7 @@ _CODE = re.compile(
 # A value is wild only if it is so many times further out than the rest, for each such value, ...
 _APART = 3
 # ... and if a tail like that of the next so many values would leave such a gap this seldom.
-_TAIL, _FALSE_ALARM = 20, 5e-3
+_TAIL, _FALSE_ALARM = 20, 0.03
 # A code is believed when it is this much further out than the next value.
 _CODE_APART = 1.5
 # A value is an atom when it comes so many times more often than any other.
@@ -56,7 +56,7 @@ def atom_at(x: FloatArray, side: int) -> float | None:
     if len(distinct) < 2:
         return None
     # Rounding makes ties everywhere. Nothing at all is another kind of value than a small one.
-    is_atom = counts[-1] >= _ATOM_RATIO * counts[:-1][-5:].max() or (distinct[-1] == 0 and counts[-1] > 1)
+    is_atom = counts[-1] >= _ATOM_RATIO * counts[:-1][-5:].max() or distinct[-1] == 0
     return float(side * distinct[-1]) if is_atom else None
 
 
