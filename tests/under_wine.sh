@@ -32,6 +32,8 @@ fi
 # numpy needs Microsoft's C library in place of Wine's. Without a debugger, a crash ends and does not wait.
 export WINEPREFIX=$home/prefix WINEDEBUG=-all WINEDLLOVERRIDES="ucrtbase=n,b;winedbg.exe=d" LANG=C.UTF-8
 export PYTHONPATH="Z:$PWD" WINEPATH="Z:$python/Library/bin"
+# Under Wine 8, OpenBLAS's AVX2 code crashes on some plain matrix products.
+export OPENBLAS_CORETYPE=Nehalem
 
 # Under Wine, Python starts only if its standard streams are pipes or empty.
 run() { "$wine" "$python/python.exe" "$@" </dev/null 2>&1 | cat; }
