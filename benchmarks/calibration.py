@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from benchmarks.calibration_data import DATA
 from benchmarks.calibration_hard import HARD
 from benchmarks.calibration_studies import METHODS, Outcome
 from benchmarks.harness import command_line, over_seeds, percent, report, selected
@@ -41,6 +42,7 @@ def row(studies: dict[str, Study], options: argparse.Namespace) -> dict[str, obj
 def main() -> None:
     options = command_line(__doc__, seeds=0).parse_args()
     asked, methods = options.seeds, METHODS | {f"awkward/{name}": row for name, row in HARD.items()}
+    methods |= {f"records/{name}": row for name, row in DATA.items()}
     for key in selected(methods, options):
         make_studies, seeds = methods[key]
         table, _, method = key.partition("/")

@@ -21,17 +21,19 @@ FORMS = {
         "Total;1;2;3;4;5\n",
     ),
     "Blanks": ({"sep": " "}, "", ""),
+    "Commas, under a preamble with numbers": (
+        {},
+        "".join(f"Gain {k}:,{k}.5\n" for k in range(40)) + "\n",
+        "",
+    ),
     "Tabs, in UTF-16": ({"sep": "\t", "encoding": "utf-16"}, "", ""),
 }
 
 
-def fastest(read, *args, **options) -> float:
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        read(*args, **options)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def seconds(read, *args, **options) -> float:
+    start = time.process_time()
+    read(*args, **options)
+    return time.process_time() - start
 
 
 def main() -> None:
@@ -45,8 +47,12 @@ def main() -> None:
             form, above, below = FORMS[name]
             path.write_text(above + frame.to_csv(index=False, **form) + below, form.get("encoding"))
             assert np.allclose(uq.read_table(path).iloc[:, 1:], frame.iloc[:, 1:], rtol=1e-15)
-            ours = fastest(uq.read_table, path)
-            peer = fastest(pd.read_csv, path, skiprows=above.count("\n"), **form)
+            skip = above.count("\n")
+            pairs = [
+                (seconds(uq.read_table, path), seconds(pd.read_csv, path, skiprows=skip, **form))
+                for _ in range(3)
+            ]
+            ours, peer = np.min(pairs, axis=0)
             row = {"File": name, "`read_table`, s": f"{ours:.2f}", "pandas, s": f"{peer:.2f}"}
             report("benchmarks/inputs.md", "tables", row | {"Ratio": f"{ours / peer:.1f}"}, options)
 
