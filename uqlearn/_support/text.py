@@ -44,4 +44,8 @@ def read_text(data: bytes) -> str:
         text = _STRAY.sub(_as_windows_text, data.decode("utf-8", errors="surrogateescape"))
     else:
         text = data.decode(encoding, errors="replace")
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "")
+    # The search for one character is many times faster than that for two.
+    for ending in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(ending, "\n") if "\r" in text else text
+    return text

@@ -27,6 +27,8 @@ _SHAPES = {
     )
     for mark, other in (".,", ",.")
 }
+# Most cells are like this, and are numbers under some decimal mark with no closer look.
+_USUAL = re.compile(r"-?[0-9]+(?:[.,][0-9]+)?")
 _LIMIT = re.compile(r"\s*([<≤>≥])=?\s*(.+)")
 
 
@@ -77,7 +79,7 @@ def censoring_of(cell: Any) -> tuple[int, str]:
 def is_number(cell: Any) -> bool:
     """Whether a cell holds a number or a limit, in any spelling."""
     if isinstance(cell, str):
-        return bool(readings(censoring_of(cell)[1]))
+        return bool(_USUAL.fullmatch(cell) or readings(censoring_of(cell)[1]))
     return isinstance(cell, Real) and not is_missing(cell)
 
 
