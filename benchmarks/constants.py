@@ -146,9 +146,6 @@ CONSTANTS = {
     "surrogates.kriging._kriged_output": {
         "_WIDENING": (0, ("Kriging's band, Ishigami, 40 runs", kriging_band), 40)
     },
-    "pipeline._verdict": {
-        "_SURPRISE": (math.inf, rare(uq.SurrogatePipeline(), "slope-12"), 20),
-    },
 }
 
 # What each constant does, with {} for its value.
@@ -175,7 +172,6 @@ ROLES = {
     "_shapley._NEIGHBOUR_BIAS": "Allows a bias of {} where neighbours replace a copula",
     "_divergence._UNCONVERGED_SHARE": "Clips a chaos whose highest terms hold over {} of the variance",
     "_kriged_output._WIDENING": "Widens kriging's band by {}/n, since its lengths were fitted",
-    "_verdict._SURPRISE": "Widens for forecast errors over {} times their batch's median",
 }
 
 

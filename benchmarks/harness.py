@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import uqlearn as uq
 
 T = TypeVar("T")
-ENGINEERING = ("truss", "two-masses", "portal", "lognormal-sum", "bar", "storeys", "duffing")
+ENGINEERING = ("truss", "two-masses", "portal", "lognormal-sum", "bar", "storeys", "duffing", "snap", "latch")
 TEXTBOOK = [name for name in uq.problems.names() if not name.startswith(ENGINEERING)]
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 

@@ -7,7 +7,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 
 import uqlearn as uq
-from benchmarks import awkward, literature, unseen
+from benchmarks import awkward, jumps, jumps_unseen, literature, unseen
 from benchmarks.harness import (
     TEXTBOOK,
     Trial,
@@ -56,7 +56,9 @@ POOR = {
 
 
 def load(name):
-    return next((group for group in (literature, unseen) if name in group.NAMES), awkward).load(name)
+    return next(
+        (group for group in (literature, unseen, jumps, jumps_unseen) if name in group.NAMES), awkward
+    ).load(name)
 
 
 def run_pipeline(name, options, seed):
@@ -91,6 +93,8 @@ def studies():
         "unseen": unseen.NAMES,
         "catalogue": [name for name in TEXTBOOK if name not in covered],
         "awkward": awkward.NAMES,
+        "jumps": jumps.NAMES,
+        "blind": jumps_unseen.NAMES,
     }
     for table, names in others.items():
         rows |= {f"{table}/{name}": (name, partial(run_pipeline, name, {})) for name in names}
@@ -108,7 +112,7 @@ def main():
     options = command_line(__doc__, seeds=20).parse_args()
     rows = studies()
     for key in selected(rows, options):
-        (table, label), (name, task) = key.split("/"), rows[key]
+        (table, label), (name, task) = key.split("/", 1), rows[key]
         benchmark = load(name)
         result = score(over_seeds(task, options), benchmark.probability, benchmark.relative_error)
         intervals = {

@@ -56,7 +56,7 @@ SECTIONS = [
     ("Errors and warnings", "exceptions", "uqlearn"),
     ("Figures", "plot", "uqlearn.plot"),
     ("Samplers of a density", "mcmc", "uqlearn.mcmc"),
-    ("Writing an estimator", "base", "uqlearn.base"),
+    ("Writing an estimator or a target", "base", "uqlearn.base"),
     ("Test problems", "problems", "uqlearn.problems"),
 ]
 

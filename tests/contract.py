@@ -30,8 +30,7 @@ def quietly(estimator, problem):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uq.ReliabilityWarning)
         result = estimator.fit(problem).estimate()
-    on_surrogate = getattr(problem, "approximation", None) is not None
-    if type(estimator).__module__.split(".")[1:2] in (["rare"], ["propagation"]) and not on_surrogate:
+    if type(estimator).__module__.startswith("uqlearn."):
         assert "unspecified" not in result.causes, result
     return result
 

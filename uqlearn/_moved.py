@@ -33,10 +33,21 @@ _FOLDERS = {
     "models.store": "database identity rescue store",
 }
 _SUPPORT = ("checks", "labels", "numerics", "parameters", "pickling", "text", "threads", "typing")
-_OLD_PIPELINE = ("_candidates", "_correction", "_emulator", "_fits", "_learner", "_pool", "_trainer")
+_OLD_PIPELINE: tuple[str, ...] = (
+    "_candidates",
+    "_correction",
+    "_emulator",
+    "_fits",
+    "_learner",
+    "_pool",
+    "_trainer",
+)
+_OLD_PIPELINE += ("_boundary", "_loop", "_measure", "_observations", "_training", "_unbiased", "_verdict")
 _MODULES = {
     "inputs._law": "inputs.marginals._variable",
     **{f"_{name}": f"_support.{name}" for name in _SUPPORT},
+    "pipeline._belief": "learning.fits._margins",
+    "pipeline._low_fidelity": "learning.fits._low_fidelity",
     "models._text": "_support.text",
     "propagation._climbers": "sampling.proposals._mode_search",
     "propagation._posterior_family": "sampling.proposals._posterior_family",
@@ -57,6 +68,8 @@ _MODULES = {
 # Classes that have another name or home. One with no module before its name is still in the same one.
 _CLASSES = {
     "inputs._law.Law": "Variable",
+    "pipeline._belief.Belief": "Predictor",
+    "pipeline._belief.Sides": "Classification",
     "propagation._climbers.Climbers": "ModeSearch",
     "propagation._families.Population": "sampling.Population",
     "propagation._families._Defended": "sampling.Defensive",

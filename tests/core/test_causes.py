@@ -83,7 +83,6 @@ def test_names_and_context_go_into_the_parts_and_not_into_other_words():
 def test_only_a_remedy_that_takes_runs_is_replaced():
     warnings = Concern("too_few_runs", "Few.", "Pay more."), Concern("overflow", "Huge.", "Scale it."), "Odd."
     assert without_advice_to_run(warnings, "Wait.") == ("Few. Wait.", "Huge. Scale it.", "Odd.")
-    assert without_advice_to_run(["Few. Raise the budget, or wait."]) == ("Few.",)
 
 
 def test_a_given_sample_keeps_its_codes():

@@ -102,6 +102,15 @@ def test_given_runs_count_as_training(n_given, reliable):
     assert reliable or "12 runs" in result.warnings[0]
 
 
+def test_the_order_of_given_runs_does_not_matter_and_a_code_among_them_is_named():
+    X = np.random.default_rng(0).uniform(-4, 4, size=(60, 2))
+    y, problem = X[:, 0] + np.sin(X[:, 1]), normal_problem(diagonal, above=3)
+    first, second = (quick(budget=0).fit(problem, runs=(X[::step], y[::step])).estimate() for step in (1, -1))
+    assert first == second
+    with pytest.warns(UserWarning, match="-999"):
+        quick(budget=0).fit(problem, runs=(X, np.where(X[:, 1] > 3.5, -999, y)))
+
+
 def test_rows_whose_labels_disagree_are_refused():
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["x1", "x2"])
     shuffled, y = X.sort_values("x2"), X.sum(axis=1)

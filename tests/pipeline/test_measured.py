@@ -7,41 +7,12 @@ from sklearn.linear_model import LinearRegression
 
 import uqlearn as uq
 from tests.contract import assert_near, diagonal, normal_problem, quietly
-from uqlearn.core._evaluator import Evaluator
-from uqlearn.pipeline._blind_spots import jumps_across
-from uqlearn.pipeline._loop import LearningLoop
-from uqlearn.pipeline._measure import Measurement, with_surprises
-from uqlearn.pipeline._observations import Observations
 
 sf = stats.norm.sf
 
 
 def quick(surrogate="auto", seed=0, **options):
     return uq.SurrogatePipeline(surrogate, uq.CrossEntropy(budget=8000), random_state=seed, **options)
-
-
-def rippled(X):
-    return X[:, 0] + 0.3 * np.sin(200 * X[:, 1])
-
-
-RIPPLED = sf(3.5 - 0.3 * np.sin(np.linspace(0, 2 * np.pi, 64, endpoint=False))).mean()
-
-
-def test_the_bias_of_a_smoothing_surrogate_is_removed():
-    """The line alone fails with probability Φ(−3.5), a quarter too low."""
-    pipe = quick(LinearRegression(), budget=1500, batch_size=400, correction="never")
-    result = pipe.fit(normal_problem(rippled, above=3.5)).estimate()
-    assert_near(result, RIPPLED, std_errors=4, at_most=0.035)
-    assert result.reliable
-    assert not result.diagnostics["corrected"]
-
-
-def test_the_standard_error_is_that_of_the_results():
-    options = {"budget": 200, "correction": "never"}
-    problem = normal_problem(rippled, above=3.5)
-    results = [quietly(quick(LinearRegression(), seed, **options), problem) for seed in range(10)]
-    scores = [(result.value - RIPPLED) / result.std_error for result in results]
-    assert 0.35 < np.sqrt(np.mean(np.square(scores))) < 1.9
 
 
 def test_a_rounded_output_adds_no_bias_that_the_interval_leaves_out():
@@ -68,11 +39,11 @@ def test_collapsed_runs_count_for_their_side_only():
     assert_near(result, sf(3), at_most=0.03)
 
 
-def test_a_model_that_only_fails_by_collapsing_is_classified_and_corrected():
+def test_a_model_that_only_fails_by_collapsing_is_classified():
     problem = normal_problem(lambda X: np.where(diagonal(X) > 3, 1e4, diagonal(X)), above=3.5)
     result = quietly(quick(budget=200, batch_size=25), problem)
-    assert_near(result, sf(3), at_most=0.15)
-    assert result.diagnostics["corrected"]
+    assert_near(result, sf(3), at_most=0.03)
+    assert result.reliable and result.diagnostics["surrogate"] == "KrigingClassifier"
 
 
 def test_each_output_of_a_system_has_its_own_surrogate():
@@ -146,41 +117,17 @@ def test_a_correction_needs_a_budget():
         quick(budget=0, correction="always").fit(normal_problem(diagonal, above=1), runs=(X, diagonal(X)))
 
 
-def test_the_loop_goes_on_at_another_threshold_and_under_other_laws():
-    problem = normal_problem(lambda X: np.tanh(diagonal(X) / 4), above=np.tanh(2 / 4))
-    options = {"targeted": True, "active": True, "cv": 5, "rng": np.random.default_rng(0)}
-    loop = LearningLoop(Evaluator(problem, 30, batch_size=12), "auto", **options)
-    loop.start(None, 30)
-    loop.refine(30)
-    for inputs, beta in ((problem.inputs, 5), (uq.Inputs([stats.norm(0, 1.25)] * 2), 4)):
-        spent = len(loop.observations)
-        loop.aim(uq.Problem(problem.model, inputs, above=np.tanh(5 / 4)), 24)
-        loop.update()
-        loop.refine(spent + 24)
-        verdict = loop.verdict()
-        assert verdict.check.passed
-        assert verdict.pool.probability * verdict.measurement.factor == pytest.approx(sf(beta), rel=0.08)
-        assert len(loop.observations) == problem.model.n_calls == spent + 24
-        assert not loop.observations.drawn[:spent].any()
-    with pytest.raises(ValueError, match="another model"):
-        loop.aim(normal_problem(diagonal, above=3), 10)
-
-
 def test_an_output_that_spans_decades_is_learned_at_its_threshold():
     def life(X):
         return np.exp(20 - 3 * X[:, 0] + np.sin(X[:, 1]))
 
     grid, weights = np.polynomial.hermite_e.hermegauss(60)
-    result = quietly(quick(budget=80, batch_size=12), normal_problem(life, below=np.exp(3.5)))
+    result = quietly(
+        uq.SurrogatePipeline(budget=80, batch_size=12, random_state=0),
+        normal_problem(life, below=np.exp(3.5)),
+    )
     assert_near(result, weights @ sf(5.5 + np.sin(grid) / 3) / weights.sum(), at_most=0.05)
     assert result.reliable
-
-
-def test_a_late_surprise_keeps_the_interval_open():
-    pool = quick(uq.PolynomialChaos(), budget=30).fit(normal_problem(diagonal, above=3))._loop.verdict().pool
-    exact = Measurement(1.0, 1.0, 1.0, 0.0, np.zeros(100))
-    widened = with_surprises(exact, pool, np.ones(4), np.full(4, pool.mean_std))
-    assert np.log([widened.low, widened.high]) == pytest.approx(np.array([-1.96, 1.96]) * 2 / 100, rel=1e-3)
 
 
 def test_outputs_that_had_two_values_at_first_go_on_as_a_regression():
@@ -191,7 +138,7 @@ def test_outputs_that_had_two_values_at_first_go_on_as_a_regression():
         return X if len(sizes) > 1 else np.outer(np.where(X[:, 0] > 2, 4.0, 0.0), [1, 1])
 
     pipe = quick(budget=24, batch_size=8).fit(normal_problem(model, above=3, system="any"))
-    assert ["SVC" in row["surrogate"] for row in pipe.history_[:2]] == [True, False]
+    assert ["KrigingClassifier" in row["surrogate"] for row in pipe.history_[:2]] == [True, False]
 
 
 def test_a_gradient_that_crashes_is_done_without():
@@ -201,34 +148,3 @@ def test_a_gradient_that_crashes_is_done_without():
     with pytest.warns(UserWarning, match="no adjoint"):
         result = quietly(quick(budget=30), normal_problem(uq.Model(diagonal, gradient=gradient), above=3))
     assert_near(result, sf(3), at_most=0.03)
-
-
-@pytest.mark.parametrize("correction", ["auto", "always"])
-def test_an_output_that_jumps_to_a_plateau_is_mostly_flagged(correction):
-    def cliff(X):
-        return np.where(X[:, 1] > 3.2, np.maximum(X[:, 0], 4), X[:, 0])
-
-    problem = uq.Problem(cliff, uq.Inputs.standard_normal(4), above=3.5)
-    truth, options = 1 - (1 - sf(3.2)) * (1 - sf(3.5)), {"budget": 160, "correction": correction}
-    results = [quietly(quick(uq.MaxAffineRegressor(), seed, **options), problem) for seed in range(6)]
-    assert any("jumps across" in text for each in results for text in each.warnings)
-    # The signs need drawn runs to meet the plateau, and about one study in ten has too few that do.
-    assert sum(each.reliable and abs(each.value - truth) > 4 * each.std_error for each in results) <= 3
-
-
-@pytest.mark.parametrize(
-    ("margins", "breaches", "jumps"),
-    [
-        ([-0.2, 0.5, 0.1, 0.5, -0.1, 0.5], 0, True),
-        ([-0.2, 0.4, 0.1, 0.5, -0.1, 0.6], 2, True),
-        ([-0.2, 0.4, 0.1, 0.5, -0.1, 0.6], 1, False),
-        ([-0.2, 0.5, -0.2, 0.5, -0.1, 0.5], 0, False),
-        ([0.2, -0.5, 0.1, -0.5, -0.1, -0.5], 0, False),
-    ],
-    ids=["plateau", "recurring", "one new mode", "rounded", "safe plateau"],
-)
-def test_what_counts_as_a_jump(margins, breaches, jumps):
-    outputs = np.array([*range(-9, -3), *margins])
-    observations = Observations(Evaluator(normal_problem(lambda X: outputs, above=0), 12), targeted=True)
-    observations.run(np.random.default_rng(0).normal(size=(12, observations.evaluator.dim)), drawn=True)
-    assert jumps_across(observations, Measurement(breaches=breaches)) == jumps

@@ -49,7 +49,7 @@ def test_the_flood_problem_from_200_runs():
     result = pipe.estimate()
     assert result.reliable
     assert pipe.check_.passed
-    assert result.value == pytest.approx(benchmark.probability, rel=0.1)
+    assert result.value == pytest.approx(benchmark.probability, rel=0.03)
     assert result.n_calls == benchmark.problem.model.n_calls == len(pipe.X_) <= 200
 
 
@@ -125,11 +125,11 @@ def test_foreign_regressors(surrogate):
 
 
 @pytest.mark.parametrize("surrogate", ["auto", LogisticRegression(C=1e4)])
-def test_a_pass_fail_output_goes_through_a_classifier_and_the_correction(surrogate):
+def test_a_pass_fail_output_needs_the_correction_only_with_a_foreign_classifier(surrogate):
     pipe = quick(surrogate, budget=200, batch_size=30)
     result = quietly(pipe, normal_problem(lambda X: diagonal(X) > 3, above=1))
     assert_near(result, TAIL)
-    assert result.diagnostics["corrected"]
+    assert result.reliable and result.diagnostics["corrected"] == (surrogate != "auto")
     assert pipe.surrogate_.predict([[4, 4], [0, 0]]).tolist() == [True, False]
 
 

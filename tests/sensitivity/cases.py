@@ -34,7 +34,7 @@ def quietly(analyser, *args, **kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", uq.ReliabilityWarning)
         analyser.fit(*args, **kwargs)
-    assert "unspecified" not in analyser.causes_ or analyser._swapped, analyser
+    assert "unspecified" not in analyser.causes_, analyser
     return analyser
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 import uqlearn as uq
 from tests.contract import assert_near
@@ -153,7 +154,8 @@ def test_the_doubt_about_fitted_inputs_is_that_of_their_parameters():
 def test_the_doubt_about_inputs_follows_a_corrected_probability():
     x = np.random.default_rng(0).normal(10, 2, 20_000)
     inputs = uq.Inputs.fit({"load": x}, families="normal") | {"strength": stats.norm(20, 1.5)}
-    study = uq.Study(uq.Problem(lambda load, strength: 1.0 * (strength - load < 4), inputs, above=0.5))
+    problem = uq.Problem(lambda load, strength: 1.0 * (strength - load < 4), inputs, above=0.5)
+    study = uq.Study(problem, surrogate=LogisticRegression(C=1e4))
     with quietly():
         result = study.probability(budget=100)
     assert result.diagnostics["corrected"]
@@ -276,7 +278,8 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path):
 
 
 def test_the_report_explains_a_corrected_answer(tmp_path):
-    study = uq.Study(uq.Problem(lambda load, strength, span: 1.0 * (strength - load < 4), INPUTS, above=0.5))
+    problem = uq.Problem(lambda load, strength, span: 1.0 * (strength - load < 4), INPUTS, above=0.5)
+    study = uq.Study(problem, surrogate=LogisticRegression(C=1e4))
     assert study.probability(budget=300).reliable and not study.answers[0].check.passed
     study.probability_gradient()
     text = Tags(study.report(tmp_path / "report.html").read_text("utf-8")).text

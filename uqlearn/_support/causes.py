@@ -11,7 +11,6 @@ from uqlearn._support.printing import plain_signs
 UNSPECIFIED = "unspecified"
 #: In a finding, this stands for the outputs that it is `about`.
 OUTPUT = "<output>"
-_RAISE = "Raise the budget"
 # The causes whose remedy is to run the model more, or elsewhere.
 _CURED_BY_RUNS = frozenset(
     {
@@ -83,19 +82,8 @@ def verdict_of(warnings: Sequence[str]) -> dict[str, Any]:
 
 def without_advice_to_run(warnings: Iterable[str], instead: str = "") -> tuple[str, ...]:
     """Replace each remedy that takes more runs, where none can be made or none would help."""
-    concerns = map(_with_remedy_apart, warnings)
-    return tuple(
-        each.changed(remedy=instead) if each.cause in _CURED_BY_RUNS or each.remedy == _RAISE else each
-        for each in concerns
-    )
-
-
-def _with_remedy_apart(warning: str) -> Concern:
-    """Plain text has no parts, so its advice to run is known only by its opening words."""
-    if as_concern(warning).cause != UNSPECIFIED:
-        return as_concern(warning)
-    finding, advice, _ = warning.partition(f" {_RAISE}")
-    return Concern(UNSPECIFIED, finding, advice.strip())
+    concerns = map(as_concern, warnings)
+    return tuple(each.changed(remedy=instead) if each.cause in _CURED_BY_RUNS else each for each in concerns)
 
 
 def _name_outputs(mask: Any, names: Sequence[str]) -> str:

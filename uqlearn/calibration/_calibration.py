@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from uqlearn._support.causes import Concern, as_concern
 from uqlearn._support.checks import as_generator, check_count, draw_seed
 from uqlearn._support.labels import codes_of
 from uqlearn._support.parameters import parameters
-from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._failure import FailureGivenData
 from uqlearn.calibration._likelihood import NormalLikelihood
-from uqlearn.calibration._posterior import Posterior
 from uqlearn.calibration._problem import CalibrationProblem
 from uqlearn.calibration._result import CalibrationEstimate
-from uqlearn.calibration._samplers import OnModel, OnSurrogate
+from uqlearn.calibration._samplers import Sampled
+from uqlearn.calibration._target import PosteriorTarget
 from uqlearn.core import (
     Estimate,
     Estimator,
@@ -36,6 +35,7 @@ from uqlearn.core import (
     watching,
 )
 from uqlearn.inputs import Inputs, marginal
+from uqlearn.learning import Loop, Surrogates, key_of
 from uqlearn.surrogates import check_surrogates
 
 # Up to this budget "auto" uses a surrogate. Beyond it, sampling the model is the surer and the quicker.
@@ -46,14 +46,20 @@ _SAMPLES, _PREDICTIONS = 4000, 1000
 # Each of the four tests flags below this, so together they flag at most 1% of the data that a model explains.
 _REJECTED = 0.0025
 _CHECKS = {
-    "fit": "The model cannot explain the measurements: its best predictions miss them by more than the noise "
-    "allows (p = {:.1g}). Check the units, the noise and the prior, and what the model leaves out.",
-    "scatter": "The repeats scatter more than the noise allows (p = {:.1g}). Raise noise, or give it a "
-    "distribution.",
-    "pattern": "The model cannot explain the measurements: its residuals run in a pattern along the outputs "
-    "(p = {:.1g}). Look for what the model leaves out, or give noise a covariance.",
-    "prior": "The measurements are explained only by parameters that the prior all but rules out (p = "
-    "{:.1g}). Check the units, or widen the prior.",
+    "fit": (
+        "The model cannot explain the measurements: its best predictions miss them by more than the "
+        "noise allows",
+        "Check the units, the noise and the prior, and what the model leaves out.",
+    ),
+    "scatter": ("The repeats scatter more than the noise allows", "Raise noise, or give it a distribution."),
+    "pattern": (
+        "The model cannot explain the measurements: its residuals run in a pattern along the outputs",
+        "Look for what the model leaves out, or give noise a covariance.",
+    ),
+    "prior": (
+        "The measurements are explained only by parameters that the prior all but rules out",
+        "Check the units, or widen the prior.",
+    ),
 }
 
 
@@ -76,6 +82,8 @@ class BayesianCalibration(Estimator):
     confidence : float
         The level of the credible intervals too.
     progress : "auto" or bool
+    asynchronous : bool
+        With a surrogate, start a run whenever a worker is free.
     random_state : int, Generator, RandomState or None
 
     Attributes
@@ -92,6 +100,8 @@ class BayesianCalibration(Estimator):
         The measurements, under the outputs' names.
     posterior_ : Inputs
         Fitted to `samples_`, for moments and sensitivity. Its tails are a guess: see `probability`.
+    n_reused_ : int
+        With a surrogate, the runs that the model's store already held.
     history_ : list of dict
         A row per batch, with the posterior means as `value`, and `log_evidence`.
 
@@ -111,6 +121,7 @@ class BayesianCalibration(Estimator):
 
     surrogate: Any = "auto"
     progress: bool | str = "auto"
+    asynchronous: bool = False
 
     def probability(self, problem: Problem, budget: int = 2000) -> ProbabilityEstimate:
         """Return the probability of failure given the measurements, from up to `budget` runs.
@@ -122,9 +133,15 @@ class BayesianCalibration(Estimator):
         with quietly():
             calibrated = self.estimate()
             budget = check_count("budget", budget, minimum=_LEAST_BUDGETS[self._uses_surrogate])
-            failure = FailureGivenData(self._sampler, self.samples_, problem, as_generator(self._seed))
-            result = failure.estimate(budget, self.batch_size, self.confidence)
-        concerns = (*result.warnings, *(f"In the calibration: {text}" for text in calibrated.warnings))
+            source = self.problem_._problem, key_of(problem, self._target.key)
+            failure = FailureGivenData(
+                self._sampled, self.samples_, problem, *source, as_generator(self._seed)
+            )
+            result = failure.estimate(budget, self.batch_size, self.confidence, self.asynchronous)
+        concerns = (
+            *result.warnings,
+            *(as_concern(text).after("In the calibration:") for text in calibrated.warnings),
+        )
         warn_unreliable(concerns)
         return replace(result, method=f"Failure given the data: {result.method}", warnings=concerns)
 
@@ -173,33 +190,34 @@ class BayesianCalibration(Estimator):
     def _check_params(self) -> None:
         check_progress(self.progress)
         check_surrogates(self.surrogate)
-        parts = self.problem_, self._evaluator, self._rng
-        self._sampler = OnSurrogate(*parts, self.surrogate) if self._uses_surrogate else OnModel(*parts)
+        problem = self.problem_._problem
+        self._target = PosteriorTarget(problem, self.problem_, Surrogates(self.surrogate))
+        self._loop = Loop(problem, self._rng, self.batch_size, asynchronous=self.asynchronous)
         self._seed = draw_seed(self._rng)
 
     def _learn(self) -> None:
-        self._follow(self._sampler.learn())
-        self._follow(self._sampler.refine())
+        if not self._uses_surrogate:
+            self._sampled = Sampled.on_model(self.problem_, self._evaluator, self._rng)
+        self._refine()
+
+    def _refine(self) -> None:
+        evaluator, loop = self._evaluator, self._loop
+        if not self._uses_surrogate:
+            self._sampled = self._sampled.with_draws(evaluator.remaining, self._rng, evaluator)
+        else:
+            with watching(self.progress, evaluator.n_calls, evaluator.remaining, "means") as show:
+                self._sampled = loop.run(self._target, evaluator, watcher=show).assessment
+            self.history_[:], self.n_reused_ = loop.state.history, loop.n_reused
+        self._learned_to = evaluator.budget
         self._publish()
-
-    def _follow(self, steps: Iterator[Posterior]) -> None:
-        evaluator = self._evaluator
-        with watching(self.progress, evaluator.n_calls, evaluator.remaining, "means") as show:
-            for posterior in steps:
-                means = posterior.moments(self._physical(posterior))[0]
-                self._record(as_shown(means), log_evidence=posterior.log_evidence)
-                show(self.history_[-1])
-
-    def _physical(self, posterior: Posterior) -> FloatArray:
-        return self._sampler.split(posterior.U)[0].X
 
     def _publish(self) -> None:
         import pandas as pd
 
-        sampler, rng = self._sampler, as_generator(self._seed)
-        self._rows = sampler.posterior.rows(_SAMPLES, rng)
-        points, scores = sampler.split(sampler.posterior.U[self._rows])
-        likelihood, outputs = sampler.likelihood, sampler.posterior.outputs[self._rows[:_PREDICTIONS]]
+        sampled, rng = self._sampled, as_generator(self._seed)
+        self._rows = sampled.posterior.rows(_SAMPLES, rng)
+        points, scores = sampled.split(sampled.posterior.U[self._rows])
+        likelihood, outputs = sampled.likelihood, sampled.posterior.outputs[self._rows[:_PREDICTIONS]]
         self.samples_, self.predictions_ = points.X, pd.DataFrame(outputs, columns=likelihood.names)
         self.noise_samples_, self.replicates_, self.observed_ = scores, None, None
         if isinstance(likelihood, NormalLikelihood):
@@ -209,12 +227,14 @@ class BayesianCalibration(Estimator):
         self.__dict__.pop("posterior_", None)
 
     def _estimate(self) -> Estimate:
-        sampler = self._sampler
-        if self._evaluator.remaining:
-            self._follow(sampler.refine())
-            self._publish()
-        posterior, error, z = sampler.posterior, sampler.error(), critical_value(self.confidence)
-        X = self._physical(posterior)
+        if self._refining or self._evaluator.budget > self._learned_to:
+            self._refine()
+        sampled, reused = self._sampled, self._loop.state.log.n_reused
+        posterior, error, z = sampled.posterior, sampled.error, critical_value(self.confidence)
+        X, name = (
+            sampled.split(posterior.U)[0].X,
+            sampled.emulator.fit.name if sampled.emulator else "the model",
+        )
         mean, std = posterior.moments(X)
         evidence_error, diagnostics, concerns = posterior.judged("Raise the budget, or fix some parameters.")
         # By Cauchy and Schwarz, errors of this spread move a mean by at most so many standard deviations.
@@ -239,15 +259,20 @@ class BayesianCalibration(Estimator):
             warnings=[
                 *error.concerns,
                 *concerns,
-                *(_CHECKS[k].format(p) for k, p in checks.items() if p < _REJECTED),
+                *(
+                    Concern("unexplained_data", f"{_CHECKS[test][0]} (p = {p:.1g}).", _CHECKS[test][1])
+                    for test, p in checks.items()
+                    if p < _REJECTED
+                ),
             ],
-            diagnostics={**diagnostics, "sampled_on": sampler.name, "log_likelihood_error": error.size},
+            diagnostics={**diagnostics, "sampled_on": name, "log_likelihood_error": error.size}
+            | ({"reused_runs": reused} if reused else {}),
         )
 
     def _p_values(self) -> dict[str, float]:
-        sampler, posterior = self._sampler, self._sampler.posterior
+        sampled, posterior = self._sampled, self._sampled.posterior
         U = posterior.U[self._rows]
-        checks = sampler.likelihood.p_values(posterior.outputs[self._rows], sampler.split(U)[1])
+        checks = sampled.likelihood.p_values(posterior.outputs[self._rows], sampled.split(U)[1])
         # Data that press against a bound of the prior, or any one tail, show in the largest score.
         tails = 2 * U.shape[1] * stats.norm.sf(np.abs(U).max(axis=1))
         return checks | {"prior": float(np.minimum(tails, 1).mean())}

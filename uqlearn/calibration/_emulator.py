@@ -7,10 +7,9 @@ import numpy as np
 from scipy import special
 
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
-from uqlearn.core import Evaluator, Problem
+from uqlearn.learning import Evidence, Fit, Surrogates
 from uqlearn.models import Runs
-from uqlearn.pipeline import LearningLoop, Regression, fold_fits
-from uqlearn.surrogates import Points
+from uqlearn.surrogates import KarhunenLoeve, Points
 
 # Up to so many outputs get a surrogate each. More are reduced, to at most so many components.
 _FEW_OUTPUTS, _MOST_COMPONENTS = 12, 20
@@ -31,11 +30,10 @@ class Components:
     def of(cls, outputs: FloatArray, precision: FloatArray) -> Self:
         """Keep as many as the later runs need, which lie nearer to the posterior."""
         later = outputs[len(outputs) // 2 :]
-        scaled = (later - later.mean(axis=0)) / precision
-        _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
-        left = np.sqrt(np.cumsum(sizes[::-1] ** 2)[::-1] / len(later))
+        modes = KarhunenLoeve(min(later.shape)).fit(later / precision)
+        left = np.sqrt(np.cumsum(modes.eigenvalues_[::-1])[::-1])
         count = int(np.clip(np.sum(left > _LEFT_OUT), 1, _MOST_COMPONENTS))
-        return cls(later.mean(axis=0), precision, axes[:count], len(outputs))
+        return cls(later.mean(axis=0), precision, modes.components_[:count], len(outputs))
 
     def reduce(self, outputs: FloatArray) -> FloatArray:
         return np.asarray((outputs - self.centre) / self.scale @ self.axes.T)
@@ -47,66 +45,66 @@ class Components:
         """Return each output's mean square that the components miss."""
         return np.asarray(np.mean((outputs - self.restore(self.reduce(outputs))) ** 2, axis=0))
 
+    def are_outgrown(self, latest: FloatArray, n_runs: int, precision: FloatArray) -> bool:
+        missed = np.sqrt(np.sum(self.left_out(latest) / precision**2))
+        return n_runs >= _REGROWTH * self.n_runs and bool(missed > 2 * _LEFT_OUT)
 
+
+@dataclass(frozen=True, eq=False)
 class Emulator:
-    """Feeds runs to a learning loop, and predicts the outputs with the variance of their errors."""
+    """Predicts the measured outputs with their errors' variance. `floor` is what the components miss."""
 
-    def __init__(self, problem: Problem, surrogate: Any, budget: int, rng: np.random.Generator) -> None:
-        self.problem, self.surrogate, self.budget, self.rng = problem, surrogate, budget, rng
-        self.components: Components | None = None
-        self.runs = Runs(np.empty((0, problem.inputs.dim)), np.empty((0, 1)))
-        self.drawn: BoolArray = np.empty(0, dtype=bool)
-        self.loop = self._new_loop()
+    fit: Fit
+    components: Components | None
+    floor: Any
 
-    def extend(self, budget: int) -> None:
-        self.budget = self.loop.evaluator.budget = budget
-
-    def take(self, runs: Runs, drawn: BoolArray, precision: FloatArray) -> None:
-        """Learn from runs. The `drawn` ones are from the posterior as it then stood."""
-        self.runs, self.drawn = Runs.join([self.runs, runs]), np.append(self.drawn, drawn)
-        outputs = self.runs.outputs[~self.runs.crashed]
-        latest = runs.outputs[~runs.crashed & drawn] if np.any(~runs.crashed & drawn) else outputs
-        if outputs.shape[1] > _FEW_OUTPUTS and self._outgrown(latest, len(outputs), precision):
-            self.components, self.loop = Components.of(outputs, precision), self._new_loop()
-            runs, drawn = self.runs, self.drawn
-        self._floor = 0.0 if self.components is None else self.components.left_out(latest)
-        if self.components is not None:
-            runs = Runs(runs.X, self.components.reduce(runs.outputs), runs.errors)
-        self.loop.take(runs, drawn)
-        main = self.loop.belief.main
-        assert isinstance(main, Regression)
-        self._main = replace(main, calibration=self.loop.training.calibration())
+    @classmethod
+    def of(
+        cls,
+        surrogates: Surrogates,
+        evidence: Evidence,
+        last: Self | None,
+        drawn: BoolArray,
+        precision: FloatArray,
+        going_on: bool,
+        rng: np.random.Generator,
+    ) -> Self:
+        """Learn from the runs. The `drawn` rows of the log are from the posterior as it then stood."""
+        runs, outputs, parts = evidence.runs, evidence.outputs, last.components if last else None
+        is_new = np.arange(len(evidence)) >= (len(last.fit.evidence) if last else 0)
+        fresh = (drawn[evidence.rows] & is_new)[evidence.finished]
+        latest, floor = outputs[fresh] if fresh.any() else outputs, np.zeros(outputs.shape[1])
+        if outputs.shape[1] > _FEW_OUTPUTS:
+            if parts is None or parts.are_outgrown(latest, len(outputs), precision):
+                parts, last = Components.of(outputs, precision), None
+            evidence = replace(evidence, runs=Runs(runs.X, parts.reduce(runs.outputs), runs.errors))
+            floor[:] = parts.left_out(latest)
+        return cls(
+            surrogates.fit(evidence, last.fit if last else None, None, drawn, going_on, rng), parts, floor
+        )
 
     def predict(self, points: Points) -> tuple[FloatArray, FloatArray]:
-        means, stds = zip(*(fit.predict(points, return_std=True) for fit in self._main.fits), strict=True)
-        return self._restored(np.column_stack(means), np.column_stack(stds))
+        return self._restored(*self.fit.regression.with_stds(points))
 
     def log_finishing(self, points: Points) -> Any:
         """Return the log of the chance that the model does not crash."""
-        crashes = self.loop.belief.crashes
+        crashes = self.fit.predictor.crashes
         return 0.0 if crashes is None else special.log_ndtr(-np.divide(*crashes.margin(points)))
 
     def held_out(self) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return the rows of some runs, with what the folds that left each out predict of it."""
-        unseen = self.loop.training.cross_fitted()
-        return np.flatnonzero(~self.runs.crashed)[unseen.rows], *self._restored(unseen.mean, unseen.std)
+        """Return some rows of the log, with what the folds that left each out predict of it."""
+        unseen, evidence = self.fit.held_out, self.fit.evidence
+        return evidence.rows[evidence.finished][unseen.rows], *self._restored(unseen.mean, unseen.std)
 
     def by_fold(self, points: Points) -> list[FloatArray]:
-        means = (fold.outputs(points) for fold in fold_fits(self._main, self.loop.training))
+        means = (fold.outputs(points) for fold in self.fit.fold_regressions)
         return [self._restored(each, each)[0] for each in means]
 
     def _restored(self, means: FloatArray, stds: FloatArray) -> tuple[FloatArray, FloatArray]:
-        variances, parts = np.minimum(np.abs(stds * self._main.calibration), 1e100) ** 2, self.components
+        variances, parts = (
+            np.minimum(np.abs(stds * self.fit.regression.calibration), 1e100) ** 2,
+            self.components,
+        )
         if parts is None:
             return means, variances
-        return parts.restore(means), variances @ (parts.axes * parts.scale) ** 2 + self._floor
-
-    def _outgrown(self, latest: FloatArray, n_runs: int, precision: FloatArray) -> bool:
-        if (parts := self.components) is None:
-            return True
-        missed = np.sqrt(np.sum(parts.left_out(latest) / precision**2))
-        return n_runs >= _REGROWTH * parts.n_runs and bool(missed > 2 * _LEFT_OUT)
-
-    def _new_loop(self) -> LearningLoop:
-        evaluator = Evaluator(self.problem, self.budget)
-        return LearningLoop(evaluator, self.surrogate, self.rng, targeted=False, active=True, cv=5)
+        return parts.restore(means), variances @ (parts.axes * parts.scale) ** 2 + self.floor

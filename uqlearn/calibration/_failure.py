@@ -11,22 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import draw_seed, warn_user
 from uqlearn._support.numerics import effective_sample_size, log_sum_exp
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
-from uqlearn.calibration._samplers import OnModel, OnSurrogate
-from uqlearn.core import Evaluator, ProbabilityEstimate, Problem, critical_value, quietly
+from uqlearn.calibration._samplers import Sampled
+from uqlearn.core import Evaluator, ProbabilityEstimate, Problem, critical_value, quietly, skipped_failures
 from uqlearn.inputs import GaussianCopula, Inputs, Variable, describe
-from uqlearn.pipeline import (
-    MAX_HALF_WIDTH,
-    SETTLED,
-    FineSample,
-    LearningLoop,
-    Measurement,
-    measured_probability,
-    with_sampling,
-)
+from uqlearn.learning import MAX_HALF_WIDTH, POOL_POINTS, Boundary, Loop, Measurement, Pool
 from uqlearn.rare import CrossEntropy
 from uqlearn.sampling import NO_VARIANCE, systematic_rows, tail_index
 
@@ -106,9 +99,18 @@ def approximation(prior: Inputs, samples: FloatArray) -> Inputs:
 
 
 class FailureGivenData:
+    """`calibrated` is the problem that the likelihood runs, and `key` names this question in a store."""
+
     def __init__(
-        self, sampler: OnModel, samples: FloatArray, problem: Problem, rng: np.random.Generator
+        self,
+        sampler: Sampled,
+        samples: FloatArray,
+        problem: Problem,
+        calibrated: Problem,
+        key: str,
+        rng: np.random.Generator,
     ) -> None:
+        self.calibrated, self.key = calibrated, key
         prior, inputs = sampler.prior, problem.inputs
         _check_inputs(prior, inputs)
         if changed := [name for name in prior.names if describe(inputs[name]) != describe(prior[name])]:
@@ -124,11 +126,15 @@ class FailureGivenData:
         event = {"above": problem.above, "below": problem.below, "system": problem.system}
         self.problem = Problem(problem.model, joint, on_error=problem.on_error, **event)
 
-    def estimate(self, budget: int, batch_size: int | None, confidence: float) -> ProbabilityEstimate:
-        if not isinstance(self.sampler, OnSurrogate):
+    def estimate(
+        self, budget: int, batch_size: int | None, confidence: float, asynchronous: bool
+    ) -> ProbabilityEstimate:
+        if self.sampler.emulator is None:
             return self._sampled(budget, batch_size, confidence)
         first = budget if budget < _SURROGATE_RUNS + _LEAST_SAMPLED else _SURROGATE_RUNS
-        result = self._on_surrogate(first, batch_size, confidence)
+        result = self._on_surrogate(
+            Loop(self.problem, self.rng, batch_size, asynchronous=asynchronous), first, confidence
+        )
         if result.diagnostics["check_passed"] or budget - result.n_calls < _LEAST_SAMPLED:
             return result
         sampled = self._sampled(budget - result.n_calls, batch_size, confidence)
@@ -141,25 +147,16 @@ class FailureGivenData:
             logs = sampler.log_likelihood(X, evaluator) + sampler.prior.logpdf(X) - self.near.logpdf(X)
         return np.asarray(np.where(logs < np.inf, logs - sampler.posterior.log_evidence, -np.inf))
 
-    def _on_surrogate(self, budget: int, batch_size: int | None, confidence: float) -> ProbabilityEstimate:
-        evaluator = Evaluator(self.problem, budget, batch_size)
-        loop = LearningLoop(evaluator, "auto", self.rng, targeted=True, active=True, cv=5)
-        loop.tilt = self._tilt
-        loop.start(None, budget)
-        loop.refine(budget, SETTLED)
-        assert loop.pool is not None
-        sample = FineSample.draw(loop.pool.proposal, self.rng)
-        terms = sample.on_surrogate(loop)
-        measurement, concerns = self._with_likelihood_error(
-            with_sampling(loop.verdict().measurement, terms),
-            self.problem.inputs.from_standard(sample.U),
-            terms,
-        )
-        result = measured_probability(loop, float(terms.mean()), measurement, confidence)
-        return replace(result, warnings=(*result.warnings, *concerns))
+    def _on_surrogate(self, loop: Loop, budget: int, confidence: float) -> ProbabilityEstimate:
+        evaluator = Evaluator(self.problem, budget)
+        verdict = loop.run(Boundary(self.problem, tilt=self._tilt, label=self.key), evaluator).assessment
+        pool = Pool.draw(verdict.predictor, verdict.pool.proposal, 8 * POOL_POINTS, self.rng, apart=True)
+        measurement, concerns = self._with_likelihood_error(verdict.measurement, pool.points.X, pool.terms)
+        result: ProbabilityEstimate = verdict.estimate(confidence, pool, measurement)
+        return replace(result, warnings=(*result.warnings, *skipped_failures(evaluator), *concerns))
 
     def _sampled(self, budget: int, batch_size: int | None, confidence: float) -> ProbabilityEstimate:
-        weighing = 0 if isinstance(self.sampler, OnSurrogate) else int(_WEIGHING_SHARE * budget)
+        weighing = 0 if self.sampler.emulator else int(_WEIGHING_SHARE * budget)
         finder = CrossEntropy(
             budget=budget - weighing, batch_size=batch_size, random_state=draw_seed(self.rng)
         )
@@ -173,7 +170,7 @@ class FailureGivenData:
                 systematic_rows(weights, weighing, self.rng.random()), return_counts=True
             )
             X, weights = X[rows], counts / weighing
-        evaluator = Evaluator(self.sampler.evaluator.problem, weighing, batch_size)
+        evaluator = Evaluator(self.calibrated, weighing, batch_size)
         log_terms = np.log(weights) + self._tilt(X, evaluator)
         terms = np.exp(log_terms)
         total = float(terms.sum())
@@ -186,9 +183,9 @@ class FailureGivenData:
             or effective_sample_size(log_terms) < _LEAST_EFFECTIVE
             or tail_index(log_terms) > NO_VARIANCE
         ):
+            finding = "A few of the failures carry the answer, since the posterior is far from normal."
             concerns.append(
-                "A few of the failures carry the answer, since the posterior is far from normal. Raise the "
-                "budget, or calibrate with a surrogate."
+                Concern("uneven_weights", finding, "Raise the budget, or calibrate with a surrogate.")
             )
         value = total * found.value
         low, high = measurement.ends(confidence)
@@ -208,7 +205,7 @@ class FailureGivenData:
         """Add the evidence's sampling error, and the spread of the answer among the likelihood's folds."""
         sampler, posterior = self.sampler, self.sampler.posterior
         error = posterior.judged("")[0]
-        if isinstance(sampler, OnSurrogate) and terms.any():
+        if sampler.emulator and terms.any():
             failing = X[systematic_rows(terms, _FOLD_POINTS, self.rng.random())][:, self.columns]
             typical = sampler.split(posterior.U[posterior.rows(_FOLD_POINTS, self.rng)])[0].X
             with single_threaded():
@@ -218,11 +215,16 @@ class FailureGivenData:
                 )
             error = math.hypot(error, math.sqrt(np.mean((top - bottom) ** 2) * (len(top) - 1)))
         spread = math.exp(min(critical_value(0.95) * error, 100))
-        concern = (
-            f"The likelihood is so unsure where the failures lie that it can move the probability by "
-            f"{min(spread - 1, 100):.0%}. Give the calibration more runs, with estimate(extra_calls=...)."
+        finding = (
+            "The likelihood is so unsure where the failures lie that it can move the probability by "
+            f"{min(spread - 1, 100):.0%}."
         )
-        return measurement.widened(1 - 1 / spread, spread - 1), [concern] * (spread - 1 > MAX_HALF_WIDTH)
+        concern = Concern(
+            "wide_interval", finding, "Give the calibration more runs, with estimate(extra_calls=...)."
+        )
+        return measurement.plus(Measurement(1.0, 1 / spread, spread, 0.0)), [concern] * (
+            spread - 1 > MAX_HALF_WIDTH
+        )
 
 
 def _check_inputs(prior: Inputs, inputs: Inputs) -> None:

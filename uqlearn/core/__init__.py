@@ -1,6 +1,5 @@
 """The problem, the road to its model, and the results that estimators return."""
 
-from uqlearn._support.causes import without_advice_to_run
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._differences import Function, both_sides, central_slope, second_differences
 from uqlearn.core._estimate import (

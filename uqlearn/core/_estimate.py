@@ -130,6 +130,8 @@ class Estimate:
         verdict = [(f"{called} calls", f"{self.n_calls:,}"), ("reliable", "yes" if self.reliable else "NO")]
         if "n_values" in self.diagnostics:
             verdict[0] = "values", f"{self.diagnostics['n_values']:,}"
+        if reused := self.diagnostics.get("reused_runs"):
+            verdict.insert(1, ("reused", f"{reused:,} more runs, which the store held"))
         if crashed := self.diagnostics.get("crashed_share"):
             verdict.insert(1, ("crashed", f"{100 * crashed:.2g}% of the runs, counted as on_error says"))
         names = self.diagnostics.get("outputs", ())

@@ -136,11 +136,20 @@ class Evaluator:
         inputs = self.problem.inputs
         try:
             runs = self.problem.model.run_points(X, inputs.names, inputs.named)
+        except (ModelError, KeyboardInterrupt) as error:
+            self._attach_runs(error)
+            raise
+        return self.accept(runs)
+
+    def accept(self, runs: Runs) -> Runs:
+        """Count runs that the model has just made, and apply `on_error` to them."""
+        inputs = self.problem.inputs
+        try:
             if not all(_NUMBERED.fullmatch(name) for name in self.chosen):
                 runs = self.problem.model.name_outputs(runs, inputs.names, inputs.named)
-            self.n_calls += len(X)
+            self.n_calls += len(runs.X)
             self.n_crashed += len(runs.errors)
-            if len(runs.errors) < len(X):
+            if len(runs.errors) < len(runs.X):
                 self._n_outputs = runs.outputs.shape[1]
             if runs.errors:
                 runs = self._settle_crashes(runs)
@@ -148,7 +157,7 @@ class Evaluator:
             self._attach_runs(error)
             raise
         self._keep(runs)
-        self.visits.add(X)
+        self.visits.add(runs.X)
         return runs
 
     def _attach_runs(self, error: BaseException) -> None:

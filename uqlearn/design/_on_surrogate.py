@@ -1,41 +1,39 @@
-"""The search on one surrogate for all designs: optimise, run on that design's boundaries, and refit."""
+"""The target of a design: optimise on one surrogate for all designs, and run on the best one's boundaries."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import Evaluator, ProbabilityEstimate
+from uqlearn.core import MIN_Q2, ProbabilityEstimate, Problem
 from uqlearn.design._constraint import POINTS, Constraint, Tail
 from uqlearn.design._problem import DesignProblem
 from uqlearn.design._search import Excess, Solution, cheapest, differences, remembered
-from uqlearn.models import Runs
-from uqlearn.pipeline import (
+from uqlearn.learning import (
     MAX_HALF_WIDTH,
     MIN_RUNS,
-    FineSample,
-    LearningLoop,
-    check_enough_finished,
+    Batch,
+    Draw,
+    Evidence,
+    State,
+    Surrogates,
+    Target,
     even_design,
-    is_informative,
-    measured_probability,
-    with_sampling,
+    key_of,
 )
-from uqlearn.surrogates import Points
 
 # The first design: runs for each coordinate of the surrogate, and the most of the budget that it may take.
 _FIRST_PER_INPUT, _FIRST_SHARE = 5, 0.3
-# Its inputs reach so many standard deviations.
-_FIRST_REACH = 3.0
+# Its inputs reach so many standard deviations. A constraint is in doubt if it would bind with the surrogate
+# so many of its own off.
+_REACH = 3.0
 _BATCHES = 12
 # Until this share of the budget, the search trusts a design that is within so many deviations of being
 # feasible. That sends runs to wherever a cheaper one may hide.
 _OPTIMISTIC_SHARE, _OPTIMISM = 0.55, 2.0
-# A constraint is in doubt if it would bind with the surrogate so many deviations off.
-_DOUBT = 3.0
 # Designs are alike if the moves between them would change a reliability index by less than this in all.
 _ALIKE = 0.5
 # Runs that measure the error lie this far from the design in that sense, since it will move once more. This
@@ -45,227 +43,234 @@ _NEARBY, _AFIELD, _AFIELD_SHARE, _LONGEST, _TRIES = 0.15, 2.0, 0.3, 0.05, 20
 _ACTIVE = 0.02
 # The search for a start looks at so many designs with so many points, and descends from the best few.
 _SCREENED, _SCREENING_POINTS, _STARTS = 48, 256, 2
-# An error is allowed for only up to what a passing surrogate may have.
-_TRUSTED = np.array([1 - MAX_HALF_WIDTH, 1 + MAX_HALF_WIDTH])
 
 
-class SurrogateSearch:
-    """Each constraint has a learning loop. They share every run, and the surrogates' coordinates."""
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The best design so far, each constraint as aimed at it, and their slopes there."""
 
-    def __init__(
-        self, problem: DesignProblem, evaluator: Evaluator, surrogate: Any, rng: np.random.Generator
-    ) -> None:
-        self.problem, self.evaluator, self.surrogate, self.rng = problem, evaluator, surrogate, rng
-        self.batch_size, evaluator.batch_size = evaluator.batch_size, None
-        self.space = problem._space
-        self.z: FloatArray = problem._allowed[0]
-        self.constraints: list[Constraint] = []
-        self.path: list[FloatArray] = []
-        self._parts: list[Runs] = []
+    found: Solution
+    constraints: tuple[Constraint, ...]
+    slopes: FloatArray
+    path: tuple[FloatArray, ...]
+    hopeful: bool = False
 
     @property
-    def has_runs(self) -> bool:
-        return bool(self._parts)
+    def z(self) -> FloatArray:
+        return self.found.z
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The design whose intervals end at their limits, and the least that the optimum may cost."""
+
+    found: Solution
+    least: float
+    probabilities: dict[str, ProbabilityEstimate]
+    #: Whether the runs show that no design is feasible.
+    hopeless: bool
 
     @property
-    def runs(self) -> Runs:
-        return Runs.join(self._parts)
+    def active(self) -> tuple[bool, ...]:
+        return tuple((self.found.excess > -_ACTIVE).tolist())
 
-    def start(self, limits_of: Callable[[Sequence[str]], list[float]]) -> None:
-        """Run a design that fills the space of designs and inputs together, and fit on it."""
-        problem, evaluator = self.problem, self.evaluator
-        n = int(max(MIN_RUNS, min(_FIRST_PER_INPUT * evaluator.dim, _FIRST_SHARE * evaluator.budget)))
-        X = self._spread(n)
-        # A surrogate that cannot be fitted is refused before any run.
-        self._loop(problem._overall).training.rehearse(Points(problem._overall.inputs, X))
-        runs = self._run(X)
-        while evaluator.remaining and not is_informative(runs):
-            self._run(self._spread(min(n, evaluator.remaining)))
-            runs = self.runs
-        check_enough_finished(runs, evaluator.problem.inputs.names)
-        events = problem._events(runs)
-        for (name, event), limit in zip(events.items(), limits_of(list(events)), strict=True):
-            loop = self._loop(problem._constraint(event, self.z))
-            loop.take(runs, np.zeros(len(runs.X), dtype=bool))
-            nowhere = np.full((len(runs.X), self.space.dim), np.nan)
-            self.constraints.append(Constraint(name, limit, event, loop, nowhere))
-        self._aim()
 
-    def step(self, tolerance: float) -> tuple[Solution, bool]:
-        """Move to the best design, and run a batch there unless all is settled. Tell whether it is."""
-        evaluator = self.evaluator
-        hopeful = evaluator.n_calls < _OPTIMISTIC_SHARE * evaluator.budget
-        found = self._move(-_OPTIMISM * hopeful)
-        wanting = [each for each in self._in_doubt() if not self._settled(each, tolerance)]
-        if not wanting and len(self.path) > 2 and self._has_stayed():
-            return found, True
-        n = min(self.batch_size or max(5, round(evaluator.budget / _BATCHES)), evaluator.remaining)
-        self._run_batch(wanting or self.constraints, int(n), tolerance)
-        return found, False
+@dataclass(frozen=True, eq=False)
+class Constraints(Target):
+    """The constraints share every run, and the surrogates' coordinates."""
 
-    def extend(self) -> None:
-        """Pass on a budget that has grown."""
-        for each in self.constraints:
-            each.loop.extend(self.evaluator.remaining)
+    problem: Problem
+    design: DesignProblem
+    limits_of: Callable[[Sequence[str]], list[float]]
+    limits: Any
+    confidence: float
+    surrogates: Surrogates
+    tolerance: float
 
-    def finish(self, confidence: float) -> tuple[Solution, float, list[ProbabilityEstimate], list[bool]]:
-        """Measure the errors at the best design, and move it so that each interval ends at its limit.
+    @cached_property
+    def key(self) -> str:
+        space = self.design._space
+        costs = [f"{space.cost(z):.6g}" for z in self.design._allowed[:_SCREENED]]
+        return key_of(
+            "design", self.problem, repr(self.limits), space.low.tolist(), space.high.tolist(), costs
+        )
 
-        Return that, the least that the optimum may cost, the probabilities, and which constraints bind.
-        """
-        self._move(0.0)
-        in_doubt, samples, safe, bold, measurements = self._in_doubt(), [], [], [], []
-        for each in self.constraints:
-            tail, loop = each.tail(), each.loop
-            assert loop.pool is not None
-            samples.append(sample := FineSample.draw(loop.pool.proposal, self.rng))
-            if each in in_doubt:
-                tail = replace(tail, U=sample.U, weights=sample.weights)
-            measurement = with_sampling(loop.verdict().measurement, sample.on_surrogate(loop))
-            measurements.append(None if loop.belief.shift else measurement)
-            low, high = np.clip(measurement.ends(confidence), *measurement.factor * _TRUSTED)
-            usable = not loop.belief.shift and loop.verdict().check.passed
-            safe.append(replace(tail, limit=each.limit / (high if usable else _TRUSTED[1])))
-            bold.append(replace(tail, limit=each.limit / (low if usable else _TRUSTED[0])))
-        with single_threaded():
-            found = cheapest(self.space, self._excess(safe), self.z)
-            least = min(cheapest(self.space, self._excess(bold), found.z).cost, found.cost)
-            # A design beside this one may be cheaper by as much as the surrogate is unsure there.
-            plain, hopeful = (
-                cheapest(
-                    self.space,
-                    self._excess([replace(tail.first(POINTS), doubt=doubt) for tail in safe]),
-                    found.z,
-                    ftol=1e-4,
-                ).cost
-                for doubt in (0.0, -_OPTIMISM)
+    def evidence(self, state: State) -> Evidence:
+        return Evidence.of(state.log, self.problem, space=self.problem.inputs, targeted=True)
+
+    def first_design(self, state: State, rng: np.random.Generator) -> Any:
+        """Fill the space of designs and inputs together."""
+        design, k, rows = self.design, self.design._space.dim, []
+        n = min(_FIRST_PER_INPUT * self.problem.inputs.standard_dim, _FIRST_SHARE * state.budget)
+        dim = k + design._inputs_at(design._allowed[0]).standard_dim
+        cube = even_design(min(int(max(MIN_RUNS, n)), state.remaining), dim, rng)
+        for z, U in zip(cube[:, :k], _REACH * (2 * cube[:, k:] - 1), strict=True):
+            nearest = design._allowed[np.linalg.norm(design._allowed - z, axis=1).argmin()]
+            rows.append(design._inputs_at(z if design._space.allows(z) else nearest).from_standard([U]))
+        return self.checked(state, np.concatenate(rows), rng)
+
+    def batch_size(self, state: State) -> int:
+        return state.batch_size or max(MIN_RUNS // 2, round(state.budget / _BATCHES))
+
+    def learn(self, state: State, rng: np.random.Generator) -> Search:
+        last, design, constraints = state.fit, self.design, []
+        self.evidence(state).require()
+        z, events = last.z if last else design._allowed[0], design._events(state.log.runs)
+        for k, (name, limit) in enumerate(zip(events, self.limits_of(list(events)), strict=True)):
+            problem, before = design._constraint(events[name], z), last and last.constraints[k].survey
+            evidence = Evidence.of(
+                state.log, problem, problem.judged, space=self.problem.inputs, targeted=True
             )
-            least = min(least, found.cost - max(plain - hopeful, 0))
-        self.z = found.z
-        self.path.append(found.z)
-        parts = zip(self.constraints, samples, measurements, strict=True)
-        probabilities = [self._probability(*part, part[0] in in_doubt, confidence) for part in parts]
-        return found, least, probabilities, (found.excess > -_ACTIVE).tolist()
+            drawn = self._drawn(state, name, z, last.slopes[k] if last else 0 * z)
+            fit = self.surrogates.fit(evidence, before and before.fit, None, drawn, state.remaining > 0, rng)
+            each = Constraint(name, limit, events[name], fit, before)
+            constraints.append(each if last else each.aimed(problem, drawn, rng))
+        hopeful = state.spent < _OPTIMISTIC_SHARE * state.budget and self.tolerance > 0
+        return self._moved(state, constraints, z, last.path if last else (), hopeful, rng)
 
-    def excess_now(self, n_points: int) -> Excess:
-        """Return the constraints on the present surrogate, through fixed points and at no draw of `rng`."""
-        rng = np.random.default_rng(0)
-        return self._excess([each.tail(rng).first(n_points) for each in self.constraints])
-
-    def _probability(
-        self, each: Constraint, sample: FineSample, measurement: Any, in_doubt: bool, confidence: float
-    ) -> ProbabilityEstimate:
-        loop, problem = each.loop, self.problem._constraint(each.event, self.z)
-        if measurement is None:
-            loop.move(problem)
-            assert loop.pool is not None
-            sample = FineSample.draw(loop.pool.proposal, self.rng)
-            measurement = with_sampling(loop.verdict().measurement, sample.on_surrogate(loop))
-        loop.belief = replace(loop.belief, problem=problem)
-        estimate = measured_probability(
-            loop, float(sample.on_surrogate(loop).mean()), measurement, confidence
+    def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
+        search, design = state.fit, self.design
+        wanting, batch = self._wanting(state) or search.constraints, Batch.of(state.X[:0])
+        counts = np.bincount(
+            (np.arange(n) + rng.integers(len(wanting))) % len(wanting), minlength=len(wanting)
         )
-        return estimate if in_doubt or (estimate.reliable and estimate.value) else each.bounded(estimate)
+        for each, count in zip(wanting, counts.tolist(), strict=True):
+            for u, drawn in zip(*each.survey.batch(count, state, rng), strict=True) if count else ():
+                # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
+                afield = drawn and (len(batch) + 1 + rng.random()) * _AFIELD_SHARE % 1 < _AFIELD_SHARE
+                z = self._near(search, _AFIELD if afield else _NEARBY, rng)
+                draw = Draw(f"{self.key} {each.name}", tuple(z.tolist()))
+                batch += Batch.of(design._inputs_at(z).from_standard([u]), draw, drawn and not afield)
+        return batch
 
-    def _loop(self, problem: Any) -> LearningLoop:
-        evaluator, space = Evaluator(problem, self.evaluator.budget), self.problem._overall.inputs
-        return LearningLoop(
-            evaluator, self.surrogate, self.rng, targeted=True, active=True, cv=5, space=space
+    def is_settled(self, state: State) -> bool:
+        search = state.fit
+        stayed = len(search.path) > 2 and np.all(
+            np.abs(search.path[-3:] - search.z) @ search.slopes.T < _ALIKE
         )
+        return bool(stayed and not self._wanting(state))
 
-    def _spread(self, n: int) -> FloatArray:
-        problem, k = self.problem, self.space.dim
-        cube = even_design(n, k + problem._inputs_at(self.z).standard_dim, self.rng)
-        rows = []
-        for z, U in zip(cube[:, :k], _FIRST_REACH * (2 * cube[:, k:] - 1), strict=True):
-            nearest = problem._allowed[np.linalg.norm(problem._allowed - z, axis=1).argmin()]
-            rows.append(problem._inputs_at(z if self.space.allows(z) else nearest).from_standard([U]))
-        return np.concatenate(rows)
+    def is_answered(self, state: State) -> bool:
+        return all(each.reliable for each in state.assessment.probabilities.values())
 
-    def _run(self, X: FloatArray) -> Runs:
-        self._parts.append(self.evaluator.run_whole(X))
-        return self._parts[-1]
+    def summary(self, state: State) -> dict[str, Any]:
+        found = state.fit.found
+        design = {"design": self.design._space.design(found.z), "excess": found.excess.tolist()}
+        return {"value": found.cost, "interval": (np.nan, np.nan), **design}
 
-    def _run_batch(self, wanting: list[Constraint], n: int, tolerance: float) -> None:
-        owners = np.sort((np.arange(n) + self.rng.integers(len(wanting))) % len(wanting))
-        batches = [
-            each.loop.next_batch(int(np.sum(owners == k)), self.evaluator.budget, tolerance)
-            for k, each in enumerate(wanting)
-            if k in owners
-        ]
-        U, drawn = map(np.concatenate, zip(*batches, strict=True))
-        # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
-        afield = drawn & (self.rng.permutation(n) < _AFIELD_SHARE * n + self.rng.random() - 1)
-        drawn &= ~afield
-        designs = np.array([self._near(_AFIELD if far else _NEARBY) for far in afield])
-        runs = self._run(
-            np.vstack(
-                [self.problem._inputs_at(z).from_standard([u]) for z, u in zip(designs, U, strict=True)]
+    def assess(self, state: State, rng: np.random.Generator) -> Outcome:
+        """Measure the errors at the best design, and move it so that each interval ends at its limit."""
+        search, design, space = state.fit, self.design, self.design._space
+        if search.hopeful:
+            search = self._moved(state, search.constraints, search.z, (), False, rng)
+        in_doubt, safe, bold = self._in_doubt(search), [], []
+        pools = [each.fine_pool(rng) for each in search.constraints]
+        for each, pool in zip(search.constraints, pools, strict=True):
+            tail = each.tail(rng)
+            tail = replace(tail, U=pool.U, weights=pool.weights) if each in in_doubt else tail
+            # An error is allowed for only up to what a passing surrogate may have.
+            low, high = trusted = np.array([1 - MAX_HALF_WIDTH, 1 + MAX_HALF_WIDTH])
+            if not each.survey.predictor.shift and each.survey.verdict.check.passed:
+                measured = each.survey.verdict.measurement.widened(pool.sampling_error)
+                low, high = np.clip(measured.ends(self.confidence), *measured.factor * trusted)
+            safe.append(replace(tail, limit=each.limit / high))
+            bold.append(replace(tail, limit=each.limit / low))
+        found = cheapest(space, self.excess(safe, search.z), search.z)
+        least = min(cheapest(space, self.excess(bold, search.z), found.z).cost, found.cost)
+        # A design beside this one may be cheaper by as much as the surrogate is unsure there.
+        plain, hopeful = (
+            cheapest(
+                space,
+                self.excess([replace(t.first(POINTS), doubt=d) for t in safe], search.z),
+                found.z,
+                ftol=1e-4,
             )
+            for d in (0.0, -_OPTIMISM)
         )
-        for each in self.constraints:
-            own = drawn & (owners == wanting.index(each) if each in wanting else False)
-            each.drawn_at = np.vstack([each.drawn_at, np.where(own[:, np.newaxis], designs, np.nan)])
-            each.loop.take(runs, own)
+        probabilities = {
+            each.name: each.estimate(
+                design._constraint(each.event, found.z), pool, each in in_doubt, self.confidence, rng
+            )
+            for each, pool in zip(search.constraints, pools, strict=True)
+        }
+        hopeless = not found.feasible and self._is_hopeless(search, rng)
+        return Outcome(
+            found, min(least, found.cost - max(plain.cost - hopeful.cost, 0)), probabilities, hopeless
+        )
 
-    def _near(self, reach: float) -> FloatArray:
-        """Draw an allowed design whose moves from the present one change an index by about `reach` in all."""
-        steps = np.minimum(reach / (self.space.dim * self._slopes.max(axis=0) + 1e-300), _LONGEST * reach)
-        for _ in range(_TRIES):
-            z = np.abs(self.z + steps * self.rng.standard_normal(self.space.dim))
-            if self.space.allows(z := np.clip(1 - np.abs(1 - z), 0, 1)):
-                return np.asarray(z)
-        return self.z
-
-    def _excess(self, tails: Sequence[Tail]) -> Excess:
-        inputs = self.problem._inputs_at(self.z)
+    def excess(self, tails: Sequence[Tail], near: FloatArray) -> Excess:
+        inputs = self.design._inputs_at(near)
         units = [replace(tail, doubt=0.0).first(POINTS).unit(inputs) for tail in tails]
 
         def excess(z: FloatArray) -> FloatArray:
-            inputs = self.problem._inputs_at(z)
+            inputs = self.design._inputs_at(z)
             return np.asarray(np.arcsinh(np.divide([tail.quantile(inputs) for tail in tails], units)))
 
         return remembered(excess)
 
-    def _move(self, doubt: float) -> Solution:
-        """Search all the designs, and aim the loops at the best."""
-        with single_threaded():
-            tails = [replace(each.tail(), doubt=doubt) for each in self.constraints]
-            rough = self._excess([tail.first(_SCREENING_POINTS) for tail in tails])
-            designs = [Solution(z, self.space.cost(z), rough(z)) for z in self.problem._allowed[:_SCREENED]]
-            starts = [self.z, *(each.z for each in sorted(designs, key=lambda each: each.rank)[:_STARTS])]
-            best = min(
-                (cheapest(self.space, rough, z, ftol=1e-3) for z in starts), key=lambda each: each.rank
-            )
-            found = cheapest(self.space, self._excess(tails), best.z, ftol=1e-4)
-            self.z = found.z
-            plain = self._excess([replace(tail, doubt=0.0).first(_SCREENING_POINTS) for tail in tails])
-            self._slopes = np.abs(differences(plain, self.z)) * np.cosh(plain(self.z))[:, np.newaxis]
-        self.path.append(self.z)
-        for each, slopes in zip(self.constraints, self._slopes, strict=True):
-            each.loop.observations.drawn = self._alike(each.drawn_at, slopes)
-        self._aim()
-        return found
+    def _best(self, tails: Sequence[Tail], z: FloatArray) -> Solution:
+        """Search all the designs."""
+        space, rough = self.design._space, self.excess([tail.first(_SCREENING_POINTS) for tail in tails], z)
+        designs = [Solution(each, space.cost(each), rough(each)) for each in self.design._allowed[:_SCREENED]]
+        starts = [z, *(each.z for each in sorted(designs, key=lambda each: each.rank)[:_STARTS])]
+        best = min((cheapest(space, rough, each, ftol=1e-3) for each in starts), key=lambda each: each.rank)
+        return cheapest(space, self.excess(tails, z), best.z, ftol=1e-4)
 
-    def _aim(self) -> None:
-        for each in self.constraints:
-            with single_threaded():
-                each.aim(self.problem._constraint(each.event, self.z))
+    def _moved(
+        self,
+        state: State,
+        constraints: Sequence[Constraint],
+        z: FloatArray,
+        path: tuple[FloatArray, ...],
+        hopeful: bool,
+        rng: np.random.Generator,
+    ) -> Search:
+        """Find the best design, and aim the constraints at it."""
+        tails = [each.tail(rng) for each in constraints]
+        z = (found := self._best([replace(tail, doubt=-_OPTIMISM * hopeful) for tail in tails], z)).z
+        plain = self.excess([tail.first(_SCREENING_POINTS) for tail in tails], z)
+        slopes = np.abs(differences(plain, z)) * np.cosh(plain(z))[:, np.newaxis]
+        aimed = (
+            each.aimed(self.design._constraint(each.event, z), self._drawn(state, each.name, z, own), rng)
+            for each, own in zip(constraints, slopes, strict=True)
+        )
+        return Search(found, tuple(aimed), slopes, (*path, z), hopeful)
 
-    def _alike(self, designs: FloatArray, slopes: FloatArray) -> BoolArray:
-        return np.asarray(np.abs(designs - self.z) @ slopes < _ALIKE)
+    def _is_hopeless(self, search: Search, rng: np.random.Generator) -> bool:
+        """Whether surrogates that foresee the runs well allow no design, even if they are far off."""
+        best = self._best([replace(each.tail(rng), doubt=-_REACH) for each in search.constraints], search.z)
+        pairs = zip(search.constraints, best.excess, strict=True)
+        checks = [each.survey.verdict.check for each, excess in pairs if excess > 0]
+        return not best.feasible and all(
+            check.passed or np.min(check.q2) > 1 - (1 - MIN_Q2) ** 2 for check in checks
+        )
 
-    def _has_stayed(self) -> bool:
-        return all(self._alike(np.array(self.path[-3:]), slopes).all() for slopes in self._slopes)
+    def _drawn(self, state: State, name: str, z: FloatArray, slopes: FloatArray) -> BoolArray:
+        """Mark the runs that were drawn from a constraint's boundary, at a design like this one."""
+        return np.asarray(np.abs(state.log.figures(f"{self.key} {name}", len(z)) - z) @ slopes < _ALIKE)
 
-    def _in_doubt(self) -> list[Constraint]:
-        inputs = self.problem._inputs_at(self.z)
-        with single_threaded():
-            return [
-                each
-                for each in self.constraints
-                if not each.loop.belief.shift or replace(each.tail(), doubt=_DOUBT).quantile(inputs) >= 0
-            ]
+    def _near(self, search: Search, reach: float, rng: np.random.Generator) -> FloatArray:
+        """Draw an allowed design whose moves from the present one change an index by about `reach` in all."""
+        space = self.design._space
+        steps = np.minimum(reach / (space.dim * search.slopes.max(axis=0) + 1e-300), _LONGEST * reach)
+        for _ in range(_TRIES):
+            z = np.abs(search.z + steps * rng.standard_normal(space.dim))
+            if space.allows(z := np.clip(1 - np.abs(1 - z), 0, 1)):
+                return np.asarray(z)
+        return search.z
 
-    def _settled(self, each: Constraint, tolerance: float) -> bool:
-        return not each.loop.belief.shift and each.loop.settled(tolerance)
+    def _in_doubt(self, search: Search) -> list[Constraint]:
+        inputs, rng = self.design._inputs_at(search.z), np.random.default_rng(0)
+        return [
+            each
+            for each in search.constraints
+            if not each.survey.predictor.shift or replace(each.tail(rng), doubt=_REACH).quantile(inputs) >= 0
+        ]
+
+    def _wanting(self, state: State) -> list[Constraint]:
+        in_doubt = self._in_doubt(state.fit)
+        return [
+            each
+            for each in in_doubt
+            if each.survey.predictor.shift or not each.survey.is_settled(self.tolerance)
+        ]

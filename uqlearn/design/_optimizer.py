@@ -1,13 +1,13 @@
 """The cheapest design whose failure probabilities are within their limits."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import Concern, as_concern, without_advice_to_run
 from uqlearn._support.checks import check_choice, check_fraction
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -20,22 +20,18 @@ from uqlearn.core import (
     critical_value,
     quietly,
     watching,
-    without_advice_to_run,
 )
-from uqlearn.design._on_surrogate import SurrogateSearch
+from uqlearn.design._on_surrogate import Constraints
 from uqlearn.design._problem import DesignProblem
 from uqlearn.design._result import DesignEstimate
 from uqlearn.design._search import Solution
 from uqlearn.design._sora import Sora
+from uqlearn.learning import MIN_RUNS, Loop, Surrogates, tolerance_of
 from uqlearn.models import output_names
-from uqlearn.pipeline import MIN_RUNS, SETTLED
-from uqlearn.surrogates import check_surrogates
 
 _BUDGETS = {"surrogate": 300, "form": 5000}
 # A probability may pass its limit by this factor, which is what a search leaves, and count as met.
 _SLACK = 1.05
-# A constraint whose whole interval lies so many times over its limit is beyond doubt.
-_HOPELESS = 10
 # The points behind a constraint in a figure.
 _DRAWN_POINTS = 512
 
@@ -66,12 +62,16 @@ class DesignOptimizer(Estimator):
     confidence : float
     progress : "auto" or bool
         "auto" shows the runs and the cost so far, in a terminal or notebook.
+    asynchronous : bool
+        Start a run whenever a worker is free.
     random_state : int, Generator, RandomState or None
 
     Attributes
     ----------
     X_, y_ : ndarray
         The runs of the search, in physical units. They are set even if `fit` raises.
+    n_reused_ : int
+        The runs that the model's store already held.
     history_ : list of dict
         A row per step: `n_calls`, the `design`, its cost as `value`, and for each constraint its `excess`,
         which is about the reliability index that it lacks.
@@ -102,6 +102,7 @@ class DesignOptimizer(Estimator):
     method: str = "surrogate"
     surrogate: Any = "auto"
     progress: bool | str = "auto"
+    asynchronous: bool = False
 
     @property
     def _refinable(self) -> bool:  # type: ignore[override]
@@ -119,7 +120,7 @@ class DesignOptimizer(Estimator):
 
     def _check_params(self) -> None:
         check_progress(self.progress)
-        check_surrogates(self.surrogate, classifiers=True)
+        self._surrogates = Surrogates(self.surrogate)
         given, problem = self.probability, self.problem_
         for limit in (
             given.values() if isinstance(given, Mapping) else np.ravel(np.array(given, dtype=object))
@@ -131,10 +132,10 @@ class DesignOptimizer(Estimator):
             self._limits(["system"])
         elif len(overall.event.above) > 1 and (overall.judged or not isinstance(given, Mapping)):
             self._limits(overall.judged or output_names(len(overall.event.above)))
-        self._search: SurrogateSearch | Sora = (
+        self._search: Loop | Sora = (
             Sora(problem, self._evaluator)
             if self.method == "form"
-            else SurrogateSearch(problem, self._evaluator, self.surrogate, self._rng)
+            else Loop(overall, self._rng, self.batch_size, asynchronous=self.asynchronous)
         )
 
     def _limits(self, names: Sequence[str]) -> list[float]:
@@ -147,31 +148,31 @@ class DesignOptimizer(Estimator):
             f"probability must be one limit, or one for each of the constraints {list(names)}; got {given!r}."
         )
 
-    @contextmanager
-    def _running(self) -> Iterator[Any]:
-        """Show progress, and keep the runs whatever happens."""
-        evaluator = self._evaluator
+    def _learn(self) -> None:
+        search, evaluator = self._search, self._evaluator
         with watching(self.progress, evaluator.n_calls, evaluator.remaining, "cost") as show, quietly():
             try:
-                yield show
+                if isinstance(search, Sora):
+                    search.start(self._limits)
+                    for found in search.cycles():
+                        show(self._note(found))
+                else:
+                    search.run(self._target(), evaluator, watcher=show)
             finally:
-                if self._search.has_runs:
-                    self.X_, self.y_ = self._search.runs.X, self._search.runs.y
+                if isinstance(search, Loop):
+                    self.X_, self.y_, self.history_[:] = search.state.X, search.state.y, search.state.history
+                    self.n_reused_ = search.n_reused
+                elif search.has_runs:
+                    self.X_, self.y_ = search.runs.X, search.runs.y
+        self._learned_to = evaluator.budget
 
-    def _learn(self) -> None:
-        search = self._search
-        with self._running() as show:
-            search.start(self._limits)
-            for found in search.cycles() if isinstance(search, Sora) else self._steps(search):
-                show(self._note(found))
-
-    def _steps(self, search: SurrogateSearch) -> Iterator[Solution]:
-        target = self.target_relative_error
-        tolerance = 0.0 if self._refining else SETTLED if target is None else target * critical_value(0.95)
-        settled = False
-        while self._evaluator.remaining and not settled:
-            found, settled = search.step(tolerance)
-            yield found
+    def _target(self) -> Constraints:
+        problem, tolerance = (
+            self.problem_,
+            0.0 if self._refining else tolerance_of(self.target_relative_error),
+        )
+        options = self._limits, self.probability, self.confidence, self._surrogates, tolerance
+        return Constraints(problem._overall, problem, *options)
 
     def _note(self, found: Solution, interval: Any = (math.nan, math.nan)) -> dict[str, Any]:
         design = self.problem_._space.design(found.z)
@@ -182,27 +183,31 @@ class DesignOptimizer(Estimator):
         search = self._search
         if isinstance(search, Sora):
             return self._first_order(search)
-        with self._running() as show:
-            if self._evaluator.budget > search.constraints[0].loop.evaluator.budget or self._refining:
-                search.extend()
-                for found in self._steps(search):
-                    show(self._note(found))
-            found, least, probabilities, active = search.finish(self.confidence)
+        if self._refining or self._evaluator.budget > self._learned_to:
+            self._learn()
+        with quietly():
+            outcome = search.state.assessment
+        found, least, reused = outcome.found, outcome.least, search.state.log.n_reused
         self._note(found, (least, found.cost))
         return self._design(
             found,
-            dict(zip((each.name for each in search.constraints), probabilities, strict=True)),
-            active=tuple(active),
+            outcome.probabilities,
+            outcome.hopeless,
+            active=outcome.active,
             interval=(least, found.cost),
             std_error=(found.cost - least) / (2 * critical_value(self.confidence)),
+            diagnostics={"reused_runs": reused} if reused else {},
         )
 
     def _first_order(self, search: Sora) -> Estimate:
         search_calls = self._evaluator.n_calls
-        stopped = "SORA did not converge. Raise the budget, or use the default method."
+        stopped = Concern(
+            "not_converged", "SORA did not converge.", "Raise the budget, or use the default method."
+        )
         return self._design(
             search.found,
             {name: search.probability(k) for k, name in enumerate(search.events)},
+            search.converged,
             concerns=[] if search.converged else [stopped],
             method="FORM design (SORA)",
             active=tuple(search.active),
@@ -215,6 +220,7 @@ class DesignOptimizer(Estimator):
         self,
         found: Solution,
         probabilities: dict[str, ProbabilityEstimate],
+        hopeless: bool,
         concerns: Sequence[str] = (),
         **fields: Any,
     ) -> Estimate:
@@ -223,14 +229,17 @@ class DesignOptimizer(Estimator):
             if not each.value <= _SLACK * limit:
                 over.append(name)
             # More runs would not bring such a constraint within its limit.
-            hopeless = each.interval[0] > _HOPELESS * limit
-            texts = without_advice_to_run(each.warnings) if hopeless else each.warnings
-            doubts += [f"For {name!r}: {text}" for text in texts]
-        if over and not concerns:
-            concerns = [
-                f"No feasible design was found within the bounds: the nearest exceeds the limit on {over}. "
-                "Widen the bounds, or loosen the limits."
-            ]
+            texts = without_advice_to_run(each.warnings) if hopeless and name in over else each.warnings
+            doubts += [as_concern(text).after(f"For {name!r}:") for text in texts]
+        finding = f"No feasible design was found within the bounds: the nearest exceeds the limit on {over}."
+        if over and hopeless:
+            concerns = [Concern("infeasible", finding, "Widen the bounds, or loosen the limits.")]
+        elif over and not concerns:
+            finding = (
+                f"The best design exceeds the limit on {over}, but the surrogate is too poor to show whether "
+                "another one meets it."
+            )
+            concerns = [Concern("surrogate_check", finding, "Raise the budget, or narrow the bounds.")]
         return self._report(
             DesignEstimate,
             value=found.cost,
@@ -253,11 +262,15 @@ def constraint_slice(fitted: DesignOptimizer, places: Sequence[int], n: int) -> 
     Return their values, the cost and, with a row per constraint, the excess. That is empty for SORA.
     """
     search, space = fitted._search, fitted.problem_._space
-    Z = np.tile(search.z, (n ** len(places), 1))
+    Z = np.tile(search.z if isinstance(search, Sora) else search.state.fit.z, (n ** len(places), 1))
     Z[:, places] = np.reshape(np.meshgrid(*[np.linspace(0, 1, n)] * len(places)), (len(places), -1)).T
     values = np.array([list(space.design(z).values()) for z in Z])[:, places]
     costs = np.array([space.cost(z) if space.allows(z) else np.nan for z in Z])
     if isinstance(search, Sora):
         return values, costs, np.empty((0, len(Z)))
-    excess, ruled_out = search.excess_now(_DRAWN_POINTS), np.full(len(search.constraints), np.nan)
+    rng, best = np.random.default_rng(0), search.state.fit
+    excess = fitted._target().excess(
+        [each.tail(rng).first(_DRAWN_POINTS) for each in best.constraints], best.z
+    )
+    ruled_out = np.full(len(best.constraints), np.nan)
     return values, costs, np.column_stack([excess(z) if space.allows(z) else ruled_out for z in Z])

@@ -5,6 +5,7 @@ from uqlearn.inputs._designs import QuasiRandom, normal_design, unit_design
 from uqlearn.inputs._empirical import Empirical, empirical_inputs
 from uqlearn.inputs._inputs import Inputs, check_inputs
 from uqlearn.inputs._table import measurements, without_row_numbers
+from uqlearn.inputs._value import value_of
 from uqlearn.inputs.copulas._archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from uqlearn.inputs.copulas._bernstein_copula import BernsteinCopula
 from uqlearn.inputs.copulas._block_copula import BlockCopula

@@ -1,14 +1,8 @@
-"""A surrogate for the model: the learning loop, its measured error, and the correction on the true model."""
+"""Estimators that put a surrogate in the model's place."""
 
-from uqlearn.pipeline._belief import Belief, Regression
-from uqlearn.pipeline._design import even_design
-from uqlearn.pipeline._fine_sample import FineSample, measured_probability, with_sampling
-from uqlearn.pipeline._loop import SETTLED, LearningLoop, loop_of
-from uqlearn.pipeline._measure import Measurement
-from uqlearn.pipeline._observations import MIN_RUNS, check_enough_finished, is_informative
 from uqlearn.pipeline._pipeline import SurrogatePipeline
+from uqlearn.pipeline._probability import Learned, learn_probability
 from uqlearn.pipeline._swap import SurrogateSwap
-from uqlearn.pipeline._verdict import MAX_HALF_WIDTH, fold_fits
-from uqlearn.pipeline.questions._campaign import Campaign, TooFewRuns
+from uqlearn.pipeline._trained import state_of
 
 __all__ = ["SurrogatePipeline", "SurrogateSwap"]

@@ -3,44 +3,26 @@
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
-import numpy as np
-
-from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.checks import check_choice
 from uqlearn._support.parameters import parameters
-from uqlearn._support.threads import single_threaded
 from uqlearn.core import (
     Estimate,
     Estimator,
     Evaluator,
-    ProbabilityEstimate,
     Problem,
     check_arguments,
     check_problem,
-    critical_value,
     needs_threshold,
-    quietly,
 )
-from uqlearn.pipeline._belief import Sides
-from uqlearn.pipeline._cheap_problem import cheap_problem
-from uqlearn.pipeline._loop import SETTLED, LearningLoop, publishing
-from uqlearn.pipeline._low_fidelity import LowFidelity
-from uqlearn.pipeline._released import migrated
-from uqlearn.pipeline._unbiased import Correction, would_do_better
+from uqlearn.learning import Boundary, Correction, LowFidelity, WholeRange, cheap_problem, tolerance_of
+from uqlearn.pipeline._probability import RESERVE, Learned, learn_probability, on_surrogate
+from uqlearn.pipeline._trained import Trained
 from uqlearn.rare import CrossEntropy
 from uqlearn.surrogates import seeded
 
-# The share of the budget held back for the correction, in case it is needed and when it is certain.
-_RESERVE = {"auto": 0.3, "always": 0.5, "never": 0.0}
-# Fewer correcting runs than this could settle nothing, and are better spent on learning.
-_LEAST_RESERVE = 30
-# The default estimator aims at this share of the surrogate's error, which adds 3% to the total.
-_SAMPLING_SHARE = 0.25
-# It takes about 1/error² calls, within these bounds.
-_SAMPLING_CALLS = 20_000, 150_000
-
 
 @parameters()
-class SurrogatePipeline(Estimator):
+class SurrogatePipeline(Trained, Estimator):
     """Estimate through a surrogate that is trained where it matters, and whose error is measured there.
 
     Runs are drawn at random from the surrogate's failure boundary. Its errors on them remove its bias and
@@ -50,9 +32,9 @@ class SurrogatePipeline(Estimator):
     Parameters
     ----------
     surrogate : "auto", regressor, classifier or list
-        Any scikit-learn regressor or `Pipeline`; a classifier, for a pass/fail output; or a list to choose
-        from. "auto" chooses for each output among warped kriging, polynomial chaos, and max-affine and
-        ridge-function regression, by how well they forecast each batch. None is the same.
+        "auto" chooses among warped kriging, polynomial chaos, max-affine and ridge-function regression and
+        `KrigingClassifier`, by how well they forecast each batch. None is the same. Or any scikit-learn
+        regressor, `Pipeline` or classifier; or a list to choose from, which may hold "auto".
     estimator : estimator, optional
         Makes the final estimate on the surrogate, and counts surrogate calls. `CrossEntropy` by default.
     budget : int
@@ -68,6 +50,12 @@ class SurrogatePipeline(Estimator):
         A cheap version of the model, whose output becomes one more input of the surrogate. It may be biased,
         and is dropped if it does not help. Its runs are outside the budget, and number several hundred
         thousand.
+    acquisition : callable, optional
+        Replaces the batch rule: see `uqlearn.base.Acquisition`.
+    stop : callable, optional
+        Replaces the stopping rule: see `uqlearn.base.StoppingRule`.
+    asynchronous : bool
+        Start a run whenever a worker is free. The result then depends on the order in which runs finish.
     batch_size : int, optional
         The most runs asked for at once after the first design; by default a fifteenth of the budget, and
         at least 5.
@@ -81,7 +69,10 @@ class SurrogatePipeline(Estimator):
     Attributes
     ----------
     surrogate_ : estimator
-        The fitted surrogate; it predicts from physical points.
+        The fitted surrogate; it predicts from physical points. It is a classifier of failure if that won.
+    candidates_ : data frame
+        Each candidate's `relative_error` beside the best regression of its `output`, a classifier's
+        `sign_lead` over the regressions, and its `weight` in the answer.
     check_ : SurrogateCheck
     X_, y_ : ndarray
         Every true run, in physical units; `y_` is NaN where one crashed. They are set even if `fit` raises.
@@ -90,7 +81,8 @@ class SurrogatePipeline(Estimator):
     history_ : list of dict
         A row per batch: the calls so far, the surrogate chosen, and its probability with an interval,
         foreseen from the forecasts or, where it was cross-validated, measured.
-    n_calls_ : int
+    n_calls_, n_reused_ : int
+        The runs asked for, and those that the model's store already held.
 
     Examples
     --------
@@ -114,134 +106,84 @@ class SurrogatePipeline(Estimator):
     correction: str = "auto"
     cv: Any = 5
     low_fidelity: Any = None
+    acquisition: Any = None
+    stop: Any = None
+    asynchronous: bool = False
 
     _default_budget = 200
 
     def fit(self, problem: Problem, y: None = None, *, runs: Any = None) -> Self:
         """Train and check the surrogate. `runs` that you have, as (X, y) or a table, cost no budget."""
         self._start(problem)
-        if self.low_fidelity is not None:
-            self._loop.training.low_fidelity = LowFidelity(self.low_fidelity, problem)
-        return self._learn_on(self._loop, runs)
-
-    def _go_on(self, loop: LearningLoop, *, started: bool) -> Self:
-        self._start(loop.evaluator.problem)
-        return self._learn_on(loop, started=started)
-
-    def _learn_on(self, loop: LearningLoop, runs: Any = None, *, started: bool = False) -> Self:
-        self._loop, self._evaluator = loop, loop.evaluator
-        budget = loop.evaluator.budget
-        reserve = int(_RESERVE[self.correction] * loop.evaluator.remaining) if loop.targeted else 0
-        if self.correction == "auto" and reserve < _LEAST_RESERVE:
-            reserve = 0
-        with publishing(loop, self):
-            if not started:
-                loop.start(runs, budget - reserve)
-            loop.refine(budget - reserve, self._tolerance())
-            if not self._needs_correction():
-                loop.refine(budget, self._tolerance())
+        if runs is not None:
+            self._loop.give(runs)
+        self._learn()
         self._fitted = True
         return self
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
 
     def _make_evaluator(self, problem: Any) -> Evaluator:
         # Given runs can make up for a budget of 0, which the loop checks.
         return self._connect(check_problem(problem, self), self._budget(self._default_budget, minimum=0))
 
     def _check_params(self) -> None:
-        check_choice("correction", self.correction, _RESERVE)
-        inner = CrossEntropy() if self.estimator is None else self.estimator
+        check_choice("correction", self.correction, RESERVE)
+        check_choice("active", self.active, (True, False))
+        inner, problem = CrossEntropy() if self.estimator is None else self.estimator, self.problem_
         if not isinstance(inner, Estimator):
             raise TypeError(
                 f"estimator must be one of uqlearn's, such as CrossEntropy(); got {inner!r:.80}. For a "
                 "sensitivity analysis, put SurrogateSwap before it in a scikit-learn Pipeline."
             )
+        self._prepare(problem, None if self.low_fidelity is None else LowFidelity(self.low_fidelity, problem))
         self.estimator_ = seeded(inner, self._rng)
         if "confidence" in inner.get_params():
             self.estimator_.set_params(confidence=self.confidence)
-        check_arguments(self.estimator_, self.problem_)
-        targeted = needs_threshold(inner) and self.problem_.has_threshold
-        if self.correction == "always" and not targeted:
+        check_arguments(self.estimator_, problem)
+        if self.correction == "always" and not self._is_targeted:
             raise ValueError(
                 f"correction='always' corrects a probability, which {inner!r} does not estimate."
             )
         if self.correction == "always" and self._evaluator.budget < 2:
             raise ValueError(f"correction='always' needs new runs, and budget={self.budget}. Raise it.")
-        self._correction: Correction | None = None
-        options = {"targeted": targeted, "active": self.active, "cv": self.cv}
-        self._loop = LearningLoop(self._evaluator, self.surrogate, self._rng, **options)
+        self._evaluator.chosen = problem.judged if self._is_targeted else ()
+        self._learned: Learned | None = None
 
-    def _tolerance(self) -> float:
-        target = self.target_relative_error
-        return SETTLED if target is None else target * critical_value(0.95)
+    @property
+    def _is_targeted(self) -> bool:
+        return bool(needs_threshold(self.estimator_) and self.problem_.has_threshold)
 
-    def _needs_correction(self) -> bool:
-        """Under "auto", give up learning only for an estimator that can then do better."""
-        if self.correction != "auto":
-            return self.correction == "always"
-        loop, remaining = self._loop, self._evaluator.remaining
-        if not loop.targeted or remaining < _LEAST_RESERVE:
-            return False
-        if isinstance(loop.belief.main, Sides):
-            return True
-        return not loop.verdict().check.passed and would_do_better(loop.verdict(), remaining)
+    def _learn(self) -> None:
+        loop, evaluator, problem, learned = self._loop, self._evaluator, self.problem_, self._learned
+        # Calls that are asked for with `extra_calls` are always spent.
+        stop, tolerance = (
+            (None, 0.0) if self._refining else (self.stop, tolerance_of(self.target_relative_error))
+        )
+        with self._publishing():
+            if not self._is_targeted:
+                target = WholeRange(problem, self._surrogates.check_regresses())
+                learned = Learned(loop.run(target, evaluator, stop, self.acquisition))
+            elif learned and learned.corrected:
+                more = loop.run(Correction(problem, learned.state.assessment, self.confidence), evaluator)
+                learned = replace(learned, corrected=more.assessment)
+            else:
+                boundary = Boundary(problem, self._surrogates, tolerance, self.active)
+                options = self.confidence, self.correction, stop, self.acquisition
+                learned = learn_probability(loop, boundary, evaluator, *options)
+            self._learned, self._state, self._learned_to = learned, learned.state, evaluator.budget
 
     def _estimate(self) -> Estimate:
-        loop, evaluator = self._loop, self._evaluator
-        with publishing(loop, self):
-            if self._correction is None and self._needs_correction():
-                self._correction = Correction(loop)
-            if self._correction is None:
-                loop.refine(evaluator.budget, 0.0 if self._refining else self._tolerance())
-            else:
-                self._correction.run(evaluator.remaining)
-        cheap = cheap_problem(loop, debiased=self._correction is None)
-        result = (
-            self._on_surrogate(cheap)
-            if self._correction is None
-            else self._corrected(self._correction, cheap)
-        )
-        about = {"surrogate": loop.history[-1]["surrogate"], "check_passed": self.check_.passed}
-        about["corrected"] = self._correction is not None
-        if loop.training.low_fidelity is not None:
-            about["low_fidelity_calls"] = loop.training.low_fidelity.evaluator.n_calls
-        return replace(result, diagnostics={**result.diagnostics, **about})
+        if self._learned is None or self._refining or self._evaluator.budget > self._learned_to:
+            self._learn()
+        assert self._learned is not None
+        if self._is_targeted:
+            result, notes = self._learned.estimate(self.estimator_, sized=self.estimator is None), {}
+        else:
+            result = on_surrogate(self.estimator_, cheap_problem(self._state.fit), self._state)
+            notes = {"check_passed": self.check_.passed, "corrected": False}
+        if (cheap := self._surrogates.low_fidelity) is not None:
+            notes["low_fidelity_calls"] = cheap.evaluator.n_calls
+        return replace(result, diagnostics={**result.diagnostics, **notes})
 
     def _unvaried(self, result: Estimate) -> list[str]:
-        return self._loop.unvaried()
-
-    def _on_surrogate(self, cheap: Problem) -> Estimate:
-        if self.estimator is None:
-            # Sampling far more finely than the surrogate's own error would only take time.
-            assert cheap.approximation is not None
-            low, high = cheap.approximation.probability_factors
-            error = _SAMPLING_SHARE * min(high - low, 1) / (2 * critical_value(0.95))
-            self.estimator_.set_params(budget=int(np.clip(1 / (error**2 + 1e-12), *_SAMPLING_CALLS)))
-        with quietly(), single_threaded():
-            result: Estimate = self.estimator_.fit(cheap).estimate()
-        return replace(result, method=f"SurrogatePipeline: {result.method}")
-
-    def _corrected(self, correction: Correction, cheap: Problem) -> Estimate:
-        """Return the unbiased estimate. The inner estimator still runs, to show where the failures lie."""
-        summary, (extra, missing) = correction.summary(self.confidence), correction.misplaced()
-        assert cheap.approximation is not None
-        cheap.approximation = replace(
-            cheap.approximation,
-            probability_factors=(1 - extra, 1 + missing),
-            probability_concerns=tuple(summary["warnings"]),
-            misplaced=min(extra + missing, 1),
-            # The runs count towards the corrected estimate, and not again towards what is read off here.
-            n_calls=0,
-            n_given=len(self.X_),
-        )
-        self._on_surrogate(cheap)
-        method = "SurrogatePipeline: corrected on the true model"
-        return self._report(ProbabilityEstimate, method=method, **summary)
-
-
-def pipeline_on(loop: LearningLoop, *, started: bool, **options: Any) -> SurrogatePipeline:
-    """Return a pipeline that is fitted by going on with a loop, within what is left of its budget."""
-    pipeline = SurrogatePipeline(random_state=draw_seed(loop.rng), **options)
-    return pipeline._go_on(loop, started=started)
+        """The loop has said this already, of the given runs too."""
+        return []

@@ -1,16 +1,18 @@
-"""Opening the pipelines, swapped problems and surrogates that version 0.1 pickled.
+"""Opening the pipelines, swapped problems and surrogates that earlier versions pickled.
 
 Their modules are gone, and `uqlearn._moved` sends those names here. This keeps what their predictions need,
 and a fitted pipeline takes its runs into the present learning loop.
 """
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 
 from uqlearn._support.typing import FloatArray
-from uqlearn.pipeline._loop import LearningLoop
+from uqlearn.core import Evaluator, needs_threshold
+from uqlearn.learning import Boundary, Loop, RunLog, Surrogates, WholeRange
 from uqlearn.surrogates import Candidate as _Candidate
 from uqlearn.surrogates import Fitted, Points
 
@@ -67,15 +69,24 @@ class Emulator(_Record):
 
 
 Candidate = Correction = Learner = Pool = Trainer = _EvenMixture = _Record
+BoundaryPool = LearningLoop = Measurement = Observations = Training = Verdict = _Record
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a pipeline's or a swap's attributes, with a learning loop made from the runs of an old one."""
-    if (old := state.pop("_learner", None)) is None:
+    state = {"acquisition": None, "stop": None, "asynchronous": False} | state
+    old = state.pop("_learner", None) or state.get("_loop")
+    if not isinstance(old, _Record):
         return state
-    options = {"targeted": old.targeted, "active": state["active"], "cv": state["cv"]}
-    old.evaluator.batch_size = old.batch_size
-    loop = LearningLoop(old.evaluator, state["surrogate"], old.rng, **options)
-    loop.resume(old.observations.runs, old.history)
-    # Runs that corrected the old surrogate now train the new one; a further correction starts afresh.
-    return state | {"_loop": loop} | ({"_correction": None} if "_correction" in state else {})
+    seen, evaluator = old.observations, old.observations.evaluator
+    problem, runs = evaluator.problem, getattr(seen, "whole", seen.runs)
+    log = replace(RunLog.empty(problem.inputs.dim).extended(runs, source="reused"), n_calls=evaluator.n_calls)
+    loop, surrogates = (
+        Loop(problem, old.rng, old.batch_size, logged=False),
+        Surrogates(state["surrogate"], state["cv"]),
+    )
+    loop.state = loop.state.with_log(log)
+    targeted = problem.has_threshold and ("estimator_" not in state or needs_threshold(state["estimator_"]))
+    target = Boundary(problem, surrogates) if targeted else WholeRange(problem, surrogates)
+    fitted = loop.run(target, Evaluator(problem, 0)) if old.history else loop.state
+    return state | {"_loop": loop, "_surrogates": surrogates, "_state": fitted, "_learned": None}

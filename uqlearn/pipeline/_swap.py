@@ -5,16 +5,15 @@ from typing import Any, Self
 
 from sklearn.utils.validation import check_is_fitted
 
-from uqlearn._support.checks import check_count
+from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.parameters import parameters
-from uqlearn.core import Method, Problem, check_problem
-from uqlearn.pipeline._cheap_problem import cheap_problem
-from uqlearn.pipeline._loop import SETTLED, LearningLoop, publishing
-from uqlearn.pipeline._released import migrated
+from uqlearn.core import Problem, check_problem
+from uqlearn.learning import Boundary, WholeRange, cheap_boundary, cheap_problem
+from uqlearn.pipeline._trained import Trained
 
 
 @parameters(without=["target_relative_error", "confidence"])
-class SurrogateSwap(Method):
+class SurrogateSwap(Trained):
     """Turn a `Problem` into a cheaper one whose model is a cross-validated surrogate.
 
     The new problem carries the surrogate's error, so the estimator or analyser that follows widens its
@@ -31,6 +30,8 @@ class SurrogateSwap(Method):
         Given a threshold, place the runs near it, batch by batch. With False, or with no threshold, they
         are one space-filling design.
     cv : int or scikit-learn splitter
+    acquisition, stop, asynchronous
+        As in `SurrogatePipeline`.
     batch_size : int, optional
         The most runs asked for at once after the first design; by default a fifteenth of the budget, and
         at least 5.
@@ -40,12 +41,13 @@ class SurrogateSwap(Method):
     ----------
     surrogate_ : estimator
         The fitted surrogate; it predicts from physical points.
+    candidates_ : data frame
     check_ : SurrogateCheck
     X_, y_ : ndarray
         The true runs, in physical units; `y_` is NaN where one crashed.
     history_ : list of dict
         A row per batch.
-    n_calls_ : int
+    n_calls_, n_reused_ : int
 
     Examples
     --------
@@ -66,6 +68,9 @@ class SurrogateSwap(Method):
     budget: int = 200
     active: bool = True
     cv: Any = 5
+    acquisition: Any = None
+    stop: Any = None
+    asynchronous: bool = False
 
     def fit(self, problem: Problem, y: None = None, *, runs: Any = None) -> Self:
         """Train the surrogate. `runs` that you have, as (X, y) or a table, cost no budget."""
@@ -73,12 +78,22 @@ class SurrogateSwap(Method):
         self._reset()
         budget = check_count("budget", self.budget, minimum=int(runs is None))
         self._evaluator = evaluator = self._connect(check_problem(problem, self), budget)
-        options = {"targeted": problem.has_threshold, "active": self.active, "cv": self.cv}
-        loop = LearningLoop(evaluator, self.surrogate, self._rng, **options)
-        with publishing(loop, self):
-            loop.start(runs, evaluator.budget)
-            loop.refine(evaluator.budget, SETTLED)
-        self.problem_, self._loop, self._swapped = problem, loop, cheap_problem(loop, debiased=False)
+        self._prepare(problem)
+        if runs is not None:
+            self._loop.give(runs)
+        target: Boundary | WholeRange = (
+            Boundary(problem, self._surrogates, active=check_choice("active", self.active, (True, False)))
+            if problem.has_threshold
+            else WholeRange(problem, self._surrogates.check_regresses())
+        )
+        with self._publishing():
+            self._state = state = self._loop.run(target, evaluator, self.stop, self.acquisition)
+        self.problem_ = problem
+        self._swapped = (
+            cheap_boundary(state.assessment, debiased=False)
+            if problem.has_threshold
+            else cheap_problem(state.fit)
+        )
         return self
 
     def transform(self, problem: Problem) -> Problem:
@@ -94,9 +109,6 @@ class SurrogateSwap(Method):
     def fit_transform(self, problem: Problem, y: None = None, *, runs: Any = None) -> Problem:
         """Train the surrogate, and return the cheap problem."""
         return self.fit(problem, runs=runs).transform(problem)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_swapped")

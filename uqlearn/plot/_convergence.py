@@ -9,7 +9,8 @@ import numpy as np
 from uqlearn._support.checks import check_finite
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimator, ProbabilityEstimate, evaluator_of, last_result, show
-from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, loop_of
+from uqlearn.learning import Survey
+from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, state_of
 from uqlearn.plot._canvas import BLUE, GREY, axes_for, finish, ink, interval_label, mark_estimate
 from uqlearn.plot._subjects import fitted, output_position, result_of
 from uqlearn.propagation import MomentsEstimate, QuantileEstimate, TaylorMoments
@@ -110,7 +111,9 @@ def _sampler(estimator: Any) -> Any:
     name = type(estimator).__name__
     if isinstance(estimator, FORM | TaylorMoments):
         raise TypeError(f"plot.convergence takes {_TAKES}; {name} gives a single approximation.")
-    if isinstance(estimator, SurrogatePipeline | SurrogateSwap) and not loop_of(estimator).targeted:
+    if isinstance(estimator, SurrogatePipeline | SurrogateSwap) and not isinstance(
+        state_of(estimator).fit, Survey
+    ):
         if isinstance(estimator, SurrogateSwap):
             raise ValueError(
                 "With no threshold, a SurrogateSwap has no running estimate. Give plot.convergence the "

@@ -9,7 +9,7 @@ import numpy as np
 
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import ProbabilityEstimate, binomial_interval, critical_value, show
-from uqlearn.pipeline import Regression, SurrogatePipeline, loop_of
+from uqlearn.pipeline import SurrogatePipeline, state_of
 from uqlearn.plot._canvas import BLUE, RED, axes_for, finish, ink, interval_label, mark_estimate
 from uqlearn.plot._subjects import Scale, fitted, kept_runs, output_position, result_of
 from uqlearn.propagation import Quantile
@@ -137,7 +137,7 @@ def _of_quantile(estimator: Quantile, position: int, scale: Scale) -> _Curve:
 
 def _of_probability(estimator: Any, result: Any, scale: Scale) -> _Curve:
     if isinstance(estimator, SurrogatePipeline):
-        return _of_surrogate(loop_of(estimator).verdict(), result, scale)
+        return _of_surrogate(state_of(estimator).assessment, result, scale)
     if hasattr(estimator, "tail_thresholds_"):
         return _Curve(estimator.tail_thresholds_, estimator.tail_probabilities_)
     if isinstance(estimator, MonteCarlo):
@@ -157,15 +157,15 @@ def _of_probability(estimator: Any, result: Any, scale: Scale) -> _Curve:
 
 
 def _of_surrogate(verdict: Any, result: Any, scale: Scale) -> _Curve:
-    pool, main = verdict.pool, verdict.belief.main
+    pool, main = verdict.pool, verdict.predictor.main
     failing = pool.margin >= 0
-    if not (isinstance(main, Regression) and result.value and failing.sum() >= _FEW_WEIGHTED):
+    if verdict.fit.classifies or not (result.value and failing.sum() >= _FEW_WEIGHTED):
         # A classifier knows of one threshold only.
         return _Curve(scale.of_margins(np.zeros(1)), np.array([result.value]))
     margins = pool.margin[failing]
-    if verdict.belief.crashes is not None:
+    if verdict.predictor.crashes is not None:
         # A crash counts the same at any threshold.
-        crashed = verdict.belief.crashes.fit.predict(pool.points[failing]) >= 0
+        crashed = verdict.predictor.crashes.mean(pool.points[failing]) >= 0
         margins = np.where(crashed, np.inf, main.margin(pool.points[failing])[0])
     return replace(_weighted(margins, pool.weights[failing], scale, result), band=None)
 

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from uqlearn._support.typing import FloatArray
-from uqlearn.core import evaluator_of, output_names
-from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, loop_of
+from uqlearn.core import Evaluator, evaluator_of, output_names
+from uqlearn.learning import Survey
+from uqlearn.models import Runs
+from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, state_of
 from uqlearn.plot._canvas import BLUE, GREY, RED, axes_for, finish, ink, legend_strip
 from uqlearn.plot._plane import Plane
 from uqlearn.plot._subjects import fitted, output_position
@@ -135,16 +137,18 @@ def design(pipeline: Any, *, names: Sequence[str] | None = None, ax: Axes | None
     """
     takes = "a fitted SurrogatePipeline or SurrogateSwap"
     pipeline = fitted("design", pipeline, (SurrogatePipeline, SurrogateSwap), takes)
-    loop, X = loop_of(pipeline), pipeline.X_
-    plane = _plane_of(loop, names)
+    fit, problem, X = state_of(pipeline).fit, pipeline.problem_, pipeline.X_
+    survey = fit if isinstance(fit, Survey) else None
+    plane = _plane_of(problem.inputs, survey and survey.pool, names)
     x, y = plane(X)
-    crashed = ~loop.observations.finished
-    failed = loop.observations.margin >= 0 if pipeline.problem_.has_threshold else np.zeros(len(X), bool)
+    runs = Runs.of_outputs(X, np.reshape(pipeline.y_, (len(X), -1)), state_of(pipeline).log.runs.names)
+    crashed = runs.crashed
+    failed = Evaluator(problem, 0).margin_of(runs) >= 0 if problem.has_threshold else np.zeros(len(X), bool)
     first = np.arange(len(X)) < len(X) - pipeline.n_calls_ + pipeline.history_[0]["n_calls"]
 
     ax = axes_for(ax)
-    if loop.targeted and plane.inputs.standard_dim == 2 and np.ptp(x) and np.ptp(y):
-        _shade_failure(ax, loop, plane, X)
+    if survey and plane.inputs.standard_dim == 2 and np.ptp(x) and np.ptp(y):
+        _shade_failure(ax, survey, plane, X)
     safe = "safe" if pipeline.problem_.has_threshold else "runs"
     for rows, label, colour, marker in ((~failed, safe, BLUE, "o"), (failed, "failed", RED, "^")):
         for stage, face, suffix in ((first, "none", "first design"), (~first, colour, "added")):
@@ -159,8 +163,7 @@ def design(pipeline: Any, *, names: Sequence[str] | None = None, ax: Axes | None
     return finish(ax, title, **legend_strip(ax, 2))
 
 
-def _plane_of(loop: Any, names: Any) -> Plane:
-    inputs, pool = loop.evaluator.problem.inputs, loop.pool
+def _plane_of(inputs: Any, pool: Any, names: Any) -> Plane:
     if pool is not None and pool.probability:
         return Plane.choose(inputs, names, pool.U, pool.weights * (pool.margin >= 0))
     if names is None and inputs.standard_dim > 2:
@@ -168,14 +171,14 @@ def _plane_of(loop: Any, names: Any) -> Plane:
     return Plane.choose(inputs, names, np.empty((0, 0)), np.empty(0))
 
 
-def _shade_failure(ax: Axes, loop: Any, plane: Plane, X: FloatArray) -> None:
+def _shade_failure(ax: Axes, survey: Survey, plane: Plane, X: FloatArray) -> None:
     """Trace the surrogate's boundary on a grid that is even in the inputs' normal scores."""
     inputs = plane.inputs
     scores = inputs.to_scores(X)
     low, high = scores.min(axis=0), scores.max(axis=0)
     ticks = np.linspace(low - _GRID_ROOM * (high - low), high + _GRID_ROOM * (high - low), _GRID_POINTS)
     grid = inputs.from_scores(np.column_stack([part.ravel() for part in np.meshgrid(*ticks.T)]))
-    margins = loop.belief.margin(Points(inputs, grid))[0]
+    margins = survey.predictor.mean(Points(inputs, grid))
     if margins.min() < 0 < margins.max():
         x, y, z = (part.reshape(_GRID_POINTS, -1) for part in (*plane(grid), margins))
         ax.contourf(x, y, z, levels=[0, z.max()], colors=RED, alpha=0.12)

@@ -12,7 +12,7 @@ from scipy import special, stats
 from uqlearn._support.checks import check_choice
 from uqlearn.core import Problem
 from uqlearn.inputs import Inputs, marginal
-from uqlearn.problems import _engineering, _models
+from uqlearn.problems import _engineering, _jumps, _models
 from uqlearn.problems._calibrations import CALIBRATIONS, calibration_benchmark
 from uqlearn.problems._designs import DESIGNS, design_benchmark
 from uqlearn.problems._frame import frame_problem
@@ -134,6 +134,8 @@ _ONE_SIZE = {
     "bar-100": _Entry(_engineering.bar, 3.4395e-4, "sampling", 0.0003),
     "storeys-21": _Entry(_engineering.storeys, 8.287e-5, "sampling", 0.0004, _engineering.storeys_inputs),
     "duffing-100": _Entry(_engineering.duffing, 3.882e-5, "sampling", 0.013),
+    "snap-through-5": _Entry(_jumps.snap_through, 3.4955e-4, "sampling", 0.0005, _jumps.snap_through_inputs),
+    "latch-16": _Entry(_jumps.latch, 1.0609e-4, "sampling", 0.0005),
 }
 
 _OTHER_KINDS = {"process": ["fibre"], "integral": INTEGRALS, "design": DESIGNS, "calibration": CALIBRATIONS}

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from uqlearn._support.causes import as_concern, verdict_of
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, ProbabilityEstimate, rows_of, show
 from uqlearn.sensitivity import Analyser, report_of
@@ -46,7 +47,9 @@ class ExceedanceEstimate(Estimate):
             confidence=estimates[0].confidence,
             n_calls=max(each.n_calls for each in estimates),
             warnings=tuple(
-                f"At {threshold:g}: {' '.join(each.warnings)}" for threshold, each in pairs if each.warnings
+                as_concern(text).after(f"At {threshold:g}:")
+                for threshold, each in pairs
+                for text in each.warnings
             ),
         )
 
@@ -80,13 +83,22 @@ class Answer:
     check: SurrogateCheck | None
     #: Whether the probability behind it was corrected on the model itself.
     corrected: bool = False
+    #: The runs that the store already held: those among `new_runs`, and others that it took in.
+    reused_runs: int = 0
+
+    @property
+    def causes(self) -> Sequence[str]:
+        return list(verdict_of(self.warnings)["causes"])
 
     @property
     def warnings(self) -> Sequence[str]:
         result = self.result
         if isinstance(result, Estimate):
             return result.warnings
-        return result.warnings_ if isinstance(result, Analyser) else list(result.attrs["warnings"])
+        if isinstance(result, Analyser):
+            return result.warnings_
+        texts = result.attrs["warnings"]
+        return list(map(as_concern, texts, result.attrs.get("causes", ["unspecified"] * len(texts))))
 
     def tables(self) -> list[tuple[str, list[str], list[list[str]]]]:
         """Return the figures as tables of text, each with a caption and a header that may be empty."""
@@ -132,5 +144,4 @@ class Answer:
         result = self.result
         is_frame = not isinstance(result, Estimate | Analyser)
         figures = {"derivatives": result.reset_index().to_dict("records")} if is_frame else result.to_dict()
-        verdict = {"reliable": not self.warnings, "warnings": list(self.warnings)}
-        return {"question": self.question, "new_runs": self.new_runs, **figures, **verdict}
+        return {"question": self.question, "new_runs": self.new_runs, **figures, **verdict_of(self.warnings)}

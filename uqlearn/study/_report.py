@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from uqlearn.models import Command
 from uqlearn.sensitivity import Analyser
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._questions import event_in_words
-
-if TYPE_CHECKING:
-    from uqlearn.study._study import Study
 
 # The page shows so many runs, columns of them and panels of inputs at most. `to_json` has everything.
 _MOST_RUNS, _MOST_COLUMNS, _MOST_PANELS, _PANELS_IN_A_ROW = 2000, 40, 12, 4
@@ -46,7 +43,7 @@ def _environment() -> Any:
     )
 
 
-def render(study: "Study", title: str, *, whole: bool) -> str:
+def render(study: Any, title: str, *, whole: bool) -> str:
     """Fill a template. It escapes every value, so names and messages stay text."""
     problem, runs = study.problem, study.runs
     answers = [

@@ -4,14 +4,14 @@ import copy
 import json
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from uqlearn._support.causes import Concern, verdict_of
 from uqlearn._support.checks import (
     as_generator,
     as_real,
@@ -24,23 +24,39 @@ from uqlearn._support.checks import (
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import RandomStateLike
 from uqlearn.core import (
+    Evaluator,
     ProbabilityEstimate,
     Problem,
     as_json,
     check_progress,
     labelled_text,
     quietly,
+    skipped_failures,
     warn_unreliable,
     watching,
 )
-from uqlearn.inputs import Inputs, describe
+from uqlearn.inputs import Inputs, describe, value_of
+from uqlearn.learning import (
+    Boundary,
+    Loop,
+    QuantileBoundary,
+    Surrogates,
+    TooFewRuns,
+    Watcher,
+    WholeRange,
+    tolerance_of,
+)
 from uqlearn.models import runs_as_frame
-from uqlearn.pipeline import Campaign, TooFewRuns
+from uqlearn.pipeline import Learned, learn_probability
 from uqlearn.propagation import Moments, MomentsEstimate, QuantileEstimate
-from uqlearn.sensitivity import ShapleyEffects, SobolIndices, check_options
+from uqlearn.rare import CrossEntropy
+from uqlearn.sensitivity import ShapleyEffects, SobolIndices, check_options, uncovered
 from uqlearn.study import _questions as ask
 from uqlearn.study._answers import Answer, ExceedanceEstimate
+from uqlearn.study._gradient import probability_gradient
+from uqlearn.study._input_range import range_over_refits
 from uqlearn.study._report import render, versions
+from uqlearn.surrogates import SurrogateCheck
 
 T = TypeVar("T")
 
@@ -60,8 +76,7 @@ class Study:
     ----------
     problem : Problem
     runs : table or (X, y), optional
-        Runs that you already have. Those in the model's store are replayed when they are asked for, and are
-        adopted only by ``runs=model.runs()``.
+        Runs that you already have. Those in the model's store are used without being given.
     surrogate : "auto", regressor or list
         As in `SurrogatePipeline`.
     batch_size : int, optional
@@ -72,15 +87,17 @@ class Study:
     confidence : float
     progress : "auto" or bool
         Shows the runs done, and the present probability with its interval.
+    asynchronous : bool
+        Start a run whenever a worker is free. The answers then depend on the order in which runs finish.
     random_state : int, Generator, RandomState or None
-        With a store and the same questions in the same order, a study that is run again replays its runs.
+        With a store, a study that is started again with the same seed goes on from its runs.
 
     Attributes
     ----------
     runs : data frame
         Every run so far, with all its outputs.
-    n_calls : int
-        The runs that the study has asked for.
+    n_calls, n_reused : int
+        The runs that the study has asked for, and those that the model's store already held.
     answers : list
         For each question: its `question` in words, its `result`, its `new_runs` and the surrogate's `check`.
 
@@ -102,6 +119,7 @@ class Study:
         target_relative_error: float | None = None,
         confidence: float = 0.95,
         progress: bool | str = "auto",
+        asynchronous: bool = False,
         random_state: RandomStateLike = 0,
     ) -> None:
         if not isinstance(problem, Problem):
@@ -111,33 +129,36 @@ class Study:
         self.progress = check_progress(progress)
         self.answers: list[Answer] = []
         problem.model.warn_if_unseeded(random_state)
-        self._campaign = Campaign(
-            problem,
-            surrogate,
-            as_generator(random_state),
-            batch_size=None if batch_size is None else check_count("batch_size", batch_size),
-            confidence=self.confidence,
-            target_relative_error=None
-            if target_relative_error is None
-            else check_positive("target_relative_error", target_relative_error),
-        )
-        #: The inputs of each question so far, by what was given for them.
-        self._inputs: list[tuple[Any, Inputs]] = [(None, problem.inputs)]
+        size = None if batch_size is None else check_count("batch_size", batch_size)
+        self._loop = Loop(problem, as_generator(random_state), size, asynchronous=asynchronous)
+        self._surrogates = Surrogates(surrogate)
+        if target_relative_error is not None:
+            check_positive("target_relative_error", target_relative_error)
+        self._tolerance = tolerance_of(target_relative_error)
+        #: The inputs of the questions so far, by their values.
+        self._inputs = {value_of(problem.inputs): problem.inputs}
+        #: The question in hand: who watches it, and the check and the correction behind its answer.
+        self._watcher: Watcher | None = None
+        self._basis: tuple[SurrogateCheck | None, bool] = None, False
         if runs is not None:
             self.add_runs(runs)
 
     @property
     def runs(self) -> Any:
-        return runs_as_frame([(self.problem.inputs.names, self._campaign.runs)])
+        return runs_as_frame([(self.problem.inputs.names, self._loop.state.log.runs)])
 
     @property
     def n_calls(self) -> int:
-        return self._campaign.n_calls
+        return self._loop.state.n_calls
+
+    @property
+    def n_reused(self) -> int:
+        return self._loop.n_reused
 
     def add_runs(self, table: Any, y: Any = None) -> int:
         """Take in runs from a table or its path, or as `X, y`, and return how many are new."""
         is_empty = y is None and hasattr(table, "columns") and not len(table)
-        return 0 if is_empty else self._campaign.add(table if y is None else (table, y))
+        return 0 if is_empty else self._loop.give(table if y is None else (table, y))
 
     def probability(
         self,
@@ -158,12 +179,15 @@ class Study:
 
         def work(budget: int) -> ProbabilityEstimate:
             try:
-                result = self._campaign.probability(problem, budget)
+                learned, _, result = self._probability(problem, budget)
             except TooFewRuns as refusal:
                 return self._unanswered(ProbabilityEstimate, refusal, interval=(0, 1))
-            return replace(
-                result, diagnostics={**result.diagnostics, **self._campaign.range_over_inputs(result)}
-            )
+            verdict = learned.state.assessment
+            factor = verdict.measurement.factor
+            if learned.corrected and verdict.pool.probability:
+                factor = result.value / verdict.pool.probability
+            ranges = range_over_refits(verdict.predictor, factor, self.confidence)
+            return replace(result, diagnostics={**result.diagnostics, **ranges})
 
         return self._ask(lambda: f"How likely is {ask.event_in_words(problem)}", problem.inputs, budget, work)
 
@@ -194,9 +218,9 @@ class Study:
             order = np.argsort(-levels if side == "above" else levels, kind="stable").tolist()
             for done, place in enumerate(order):
                 share = math.ceil((end - self.n_calls) / (len(order) - done))
-                share = max(share, (end - self.n_calls) // 2) if not len(self._campaign.runs.X) else share
+                share = max(share, (end - self.n_calls) // 2) if not len(self._loop.state.log) else share
                 try:
-                    results[place] = self._campaign.probability(problems[place], share)
+                    results[place] = self._probability(problems[place], share)[2]
                 except TooFewRuns as refusal:
                     results[place] = self._unanswered(ProbabilityEstimate, refusal, interval=(0, 1))
             return ExceedanceEstimate.of(levels, [results[place] for place in range(len(levels))])
@@ -220,7 +244,13 @@ class Study:
 
         def work(budget: int) -> QuantileEstimate:
             try:
-                return self._campaign.quantile(problem, level, budget, outputs)
+                options: dict[str, Any] = {"level": level, "outputs": outputs, "confidence": self.confidence}
+                target = QuantileBoundary(
+                    problem, self._surrogates.check_regresses(), self._tolerance, **options
+                )
+                state = self._loop.run(target, self._evaluator(problem, budget), watcher=self._watcher)
+                self._basis = state.fit.verdict.check, False
+                return cast(QuantileEstimate, state.assessment)
             except TooFewRuns as refusal:
                 unknown = {
                     "expected_shortfall": math.nan,
@@ -283,8 +313,7 @@ class Study:
         def work(budget: int) -> SobolIndices | ShapleyEffects:
             analyser.set_params(**self._options())
             if is_event:
-                pipeline = self._campaign.pipeline(problem, budget)
-                analyser.fit(problem, estimator=pipeline)
+                analyser.fit(problem, estimator=self._probability(problem, budget)[1])
             else:
                 cheap = self._overall(under, budget, outputs)
                 with single_threaded():
@@ -310,22 +339,19 @@ class Study:
     ) -> Any:
         """Return a frame by input, whose `mean` and `std` hold ∂p/∂mean and ∂p/∂std.
 
-        Each has its ``*_low`` and ``*_high``, and ``attrs`` has "reliable" and "warnings". A lognormal,
-        gamma, Weibull, Fréchet or beta input keeps its family and bounds, and any other is shifted and
-        stretched. A constant or discrete input has NaN. With too few runs to fit a surrogate, it raises.
+        Each has its ``*_low`` and ``*_high``, and ``attrs`` has "reliable", "warnings" and "causes". A
+        lognormal, gamma, Weibull, Fréchet or beta input keeps its family and bounds, and any other is shifted
+        and stretched. A constant or discrete input has NaN. With too few runs to fit a surrogate, it raises.
         """
         import pandas as pd
 
         problem = ask.with_event(self.problem, self._under(inputs), above, below, system, output)
 
         def work(budget: int) -> Any:
-            columns, result = self._campaign.gradient(problem, budget)
+            learned, _, result = self._probability(problem, budget)
+            columns = probability_gradient(learned.state.assessment, result, learned.state.rng("gradient"))
             frame = pd.DataFrame(columns, pd.Index(problem.inputs.names, name="input"))
-            frame.attrs = {
-                "probability": result.value,
-                "reliable": result.reliable,
-                "warnings": list(result.warnings),
-            }
+            frame.attrs = {"probability": result.value, **verdict_of(result.warnings)}
             return frame
 
         def question() -> str:
@@ -364,32 +390,68 @@ class Study:
 
     def __repr__(self) -> str:
         rows = [("NOT reliable" if each.warnings else "reliable", each.question) for each in self.answers]
-        return labelled_text(f"Study of {self.problem.model!r}: {len(self._campaign.runs.X):,} runs", rows)
+        reused = f", {self.n_reused:,} of them reused from the store" * bool(self.n_reused)
+        return labelled_text(
+            f"Study of {self.problem.model!r}: {len(self._loop.state.log):,} runs{reused}", rows
+        )
 
     def _repr_html_(self) -> str:
         return render(self, "Study", whole=False)
 
     def _under(self, given: Any) -> Inputs:
-        """Return the same `Inputs` for the same argument, so that the loop knows where it has been."""
-        for known, inputs in self._inputs:
-            same_parts = isinstance(known, dict) and isinstance(given, dict) and known.keys() == given.keys()
-            if (
-                given is known
-                or given is inputs
-                or (same_parts and all(known[name] is given[name] for name in known))
-            ):
-                return inputs
-        self._inputs.append(
-            (dict(given) if isinstance(given, dict) else given, ask.other_inputs(self.problem, given))
-        )
-        return self._inputs[-1][1]
+        """Return the same `Inputs` for the same distribution, so that the surrogates fitted for it go on."""
+        inputs = ask.other_inputs(self.problem, given)
+        known = inputs if given is None else self._inputs.setdefault(value_of(inputs), inputs)
+        return known if known.report is inputs.report else inputs
 
     def _options(self) -> dict[str, Any]:
-        return {"confidence": self.confidence, "random_state": draw_seed(self._campaign.loop.rng)}
+        return {"confidence": self.confidence, "random_state": draw_seed(self._loop.state.rng("options"))}
+
+    def _evaluator(self, problem: Problem, budget: int, outputs: tuple[str, ...] = ()) -> Evaluator:
+        """Return one that goes on with the study's counts, and refuses an output that the runs lack."""
+        evaluator, runs = Evaluator(problem, self.n_calls + budget), self._loop.state.log.runs
+        evaluator.n_calls, evaluator.n_crashed, evaluator.chosen = (
+            self.n_calls,
+            len(runs.errors),
+            outputs or problem.judged,
+        )
+        evaluator.select(runs)
+        return evaluator
+
+    def _probability(
+        self, problem: Problem, budget: int
+    ) -> tuple[Learned, CrossEntropy, ProbabilityEstimate]:
+        """Return what was learned, the estimator that has sampled its failures, and the result."""
+        target, evaluator = (
+            Boundary(problem, self._surrogates, self._tolerance),
+            self._evaluator(problem, budget),
+        )
+        learned = learn_probability(self._loop, target, evaluator, self.confidence, watcher=self._watcher)
+        sampler, self._basis = (
+            CrossEntropy(**self._options()),
+            (learned.state.assessment.check, bool(learned.corrected)),
+        )
+        result = cast(ProbabilityEstimate, learned.estimate(sampler, sized=True))
+        result = replace(
+            result, n_calls=self.n_calls, warnings=(*result.warnings, *skipped_failures(evaluator))
+        )
+        names = learned.state.fit.fit.evidence.runs.names
+        return learned, sampler, result.named(names) if names else result
 
     def _overall(self, inputs: Inputs, budget: int, outputs: tuple[str, ...]) -> Problem:
-        on_error = "raise" if self.problem.on_error == "raise" else "skip"
-        return self._campaign.overall(Problem(self.problem.model, inputs, on_error=on_error), budget, outputs)
+        problem = Problem(
+            self.problem.model, inputs, on_error="raise" if self.problem.on_error == "raise" else "skip"
+        )
+        target = WholeRange(problem, self._surrogates.check_regresses(), outputs, self._tolerance)
+        state = self._loop.run(target, self._evaluator(problem, budget, outputs), watcher=self._watcher)
+        cheap = copy.copy(state.assessment)
+        if not state.log.n_calls and not state.log.n_reused:
+            sweeps = uncovered(state.fit.evidence.runs.X, inputs)
+            cheap.approximation = replace(
+                cheap.approximation, concerns=(*cheap.approximation.concerns, *sweeps)
+            )
+        self._basis = cheap.approximation.check, False
+        return cast(Problem, cheap)
 
     def _unanswered(self, kind: Callable[..., T], refusal: TooFewRuns, **fields: Any) -> T:
         fields = {"value": math.nan, "std_error": math.inf, "interval": (-math.inf, math.inf)} | fields
@@ -397,7 +459,7 @@ class Study:
             method="Study",
             confidence=self.confidence,
             n_calls=self.n_calls,
-            warnings=(str(refusal),),
+            warnings=(Concern("too_few_runs", str(refusal)),),
             **fields,
         )
 
@@ -405,36 +467,23 @@ class Study:
         self, question: Callable[[], str], inputs: Inputs, budget: int | None, work: Callable[[int], T]
     ) -> T:
         """Do the work and keep its answer. The question is worded last, when the outputs have names."""
-        default = _LATER_BUDGET if len(self._campaign.runs.X) else _FIRST_BUDGET
-        budget, before = check_count("budget", default if budget is None else budget, minimum=0), self.n_calls
-        with self._resumable(), watching(self.progress, before, budget) as watcher, quietly():
-            self._campaign.loop.watcher = watcher
-            try:
-                result = work(budget)
-            finally:
-                self._campaign.loop.watcher = None
-        words = f"{question()}{ask.changes_in_words(self.problem.inputs, inputs)}?"
-        campaign = self._campaign
-        self.answers.append(Answer(words, result, self.n_calls - before, campaign.check, campaign.corrected))
-        warn_unreliable(self.answers[-1].warnings)
-        return result
-
-    @contextmanager
-    def _resumable(self) -> Iterator[None]:
-        """Let a question that was cut short be asked again.
-
-        With a store, the study goes back to where it was, so that it asks for the same points and replays
-        them. With none, it keeps the runs that finished.
-        """
-        shared = [self.problem, self.problem.model, *(inputs for _, inputs in self._inputs)]
-        stored = self.problem.model.store is not None
-        before = (
-            copy.deepcopy(self._campaign, {id(each): each for each in shared}) if stored else self._campaign
+        loop, default = self._loop, _LATER_BUDGET if len(self._loop.state.log) else _FIRST_BUDGET
+        budget, before = (
+            check_count("budget", default if budget is None else budget, minimum=0),
+            copy.copy(loop),
         )
         try:
-            yield
+            with watching(self.progress, self.n_calls, budget) as self._watcher, quietly():
+                self._basis = None, False
+                result = work(budget)
         except BaseException:
-            self._campaign = before
-            if not stored:
-                before.forget_aim()
+            # With a store, the question can be asked again from its log. With none, the runs stay in hand.
+            self._loop = loop if loop.record is None else before
             raise
+        finally:
+            self._watcher = None
+        words = f"{question()}{ask.changes_in_words(self.problem.inputs, inputs)}?"
+        new_runs, reused = self.n_calls - before.state.n_calls, self.n_reused - before.n_reused
+        self.answers.append(Answer(words, result, new_runs, *self._basis, reused))
+        warn_unreliable(self.answers[-1].warnings)
+        return result

@@ -2,7 +2,7 @@
 
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import spread_of
-from uqlearn.surrogates._warped import COLLAPSE_JUMP, WarpedSurrogate, without_collapse
+from uqlearn.surrogates._warped import without_collapse
 from uqlearn.surrogates._warped_regressor import WarpedRegressor
 from uqlearn.surrogates.chaos._chaos import (
     PolynomialChaos,
@@ -12,6 +12,7 @@ from uqlearn.surrogates.chaos._chaos import (
 )
 from uqlearn.surrogates.chaos._features import PolynomialChaosFeatures, StandardNormalTransformer
 from uqlearn.surrogates.chaos._quadrature import Rule, quadrature_rule
+from uqlearn.surrogates.classifier._classifier import KrigingClassifier
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.kriging._multi_fidelity import MultiFidelityKriging
 from uqlearn.surrogates.kriging._pc_kriging import PCKriging
@@ -40,9 +41,11 @@ from uqlearn.surrogates.selection._check import (
     SurrogateCheck,
     check_surrogate,
     distance_to_threshold,
+    error_over_inputs,
     judge_beyond_runs,
     judge_globally,
     judge_near,
+    over_inputs,
 )
 from uqlearn.surrogates.selection._chooser import (
     Blend,
@@ -52,6 +55,7 @@ from uqlearn.surrogates.selection._chooser import (
     best_overall,
     fit_best,
     held_out,
+    typical_size,
 )
 from uqlearn.surrogates.selection._composites import PerOutput, Rescaled
 from uqlearn.surrogates.selection._folds import folds
@@ -61,6 +65,7 @@ from uqlearn.surrogates.selection._offers import (
     boundary_classifier,
     check_surrogates,
     given_candidates,
+    has_auto,
     overall_candidates,
     seeded,
 )
@@ -70,6 +75,7 @@ __all__ = [
     "ElasticNetSurrogate",
     "KarhunenLoeve",
     "Kriging",
+    "KrigingClassifier",
     "LassoSurrogate",
     "MaxAffineRegressor",
     "MultiFidelityKriging",

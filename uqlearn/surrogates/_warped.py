@@ -5,24 +5,21 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import stats
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import RegressorMixin
 
 from uqlearn._support.checks import as_real
-from uqlearn._support.numerics import centre_and_scale, row_blocks, spanning_decades
+from uqlearn._support.numerics import row_blocks
 from uqlearn._support.threads import single_threaded
-from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.inputs import Inputs, check_inputs
+from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import spread_rows
-from uqlearn.surrogates._points import Points, coded
+from uqlearn.surrogates._on_points import PointsEstimator
+from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._training_record import note_runs
 from uqlearn.surrogates._warp import Warp, spread_of
-from uqlearn.surrogates.chaos._basis import match_columns
 
 # A run has collapsed if it lies this many times further from the median than all but the farthest runs,
 # which may be up to this share of them. Lower would also set aside the end of an honest heavy tail.
-COLLAPSE_JUMP, _COLLAPSE_SHARE = 8.0, 0.25
+_COLLAPSE_JUMP, _COLLAPSE_SHARE = 8.0, 0.25
 # So has one that is this many times deeper in failure than any run is in safety.
 _COLLAPSE_DEPTH = 1.5
 # A gradient enters as extra runs this far from its own, in standard deviations: nearer loses digits, and
@@ -58,33 +55,19 @@ class TrainingSet:
         return type(self)(self.points[rows], self.y[rows], self.thresholds, self.slopes)
 
 
-class WarpedSurrogate(RegressorMixin, BaseEstimator, ABC):
-    """A regressor of one output, on a scale of its choosing. A subclass predicts on the scale of `warp_`.
+class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
+    """A regressor of one output, on a scale of its choosing. A subclass predicts on the scale of `warp_`."""
 
-    With `warm_start`, a fit begins where the last one ended. A fit replaces attributes and alters none, so
-    a shallow copy can go on from its original.
-    """
-
-    inputs: Any
     threshold: Any
-    warm_start: bool
     warp_: Warp
+    _has_local_std = False
 
     def fit(self, X: Any, y: Any, gradients: Any = None) -> Self:
         """Learn from runs in physical units. `gradients`, shaped like X, are NaN in rows that have none."""
-        if not isinstance(X, Points):
-            X, y = validate_data(self, coded(X, self.inputs), y, dtype=np.float64, y_numeric=True)
-            inputs = _normals_like(X) if self.inputs is None else check_inputs(self.inputs)
-            self._order: IntArray | slice = (
-                slice(None) if self.inputs is None else match_columns(self, inputs)
-            )
-            if gradients is not None and np.shape(gradients) != X.shape:
-                raise ValueError(f"gradients must be shaped like X, {X.shape}; got {np.shape(gradients)}.")
-            gradients = None if gradients is None else as_real("gradients", gradients)[:, self._order]
-            X = Points(inputs, np.array(X[:, self._order]))
-        else:
-            self.n_features_in_, self._order = X.inputs.dim, slice(None)
-        self._inputs = X.inputs
+        X, y = self._training_points(X, y, y_numeric=True)
+        if gradients is not None and np.shape(gradients) != X.X.shape:
+            raise ValueError(f"gradients must be shaped like X, {X.X.shape}; got {np.shape(gradients)}.")
+        gradients = None if gradients is None else as_real("gradients", gradients)[:, self._order]
         note_runs(self, X.X[:, np.argsort(np.arange(X.inputs.dim)[self._order])], y)
         with single_threaded():
             self._fit_censored(X, np.asarray(y, dtype=float), gradients)
@@ -98,13 +81,6 @@ class WarpedSurrogate(RegressorMixin, BaseEstimator, ABC):
             results[:, rows] = self._predict(X[rows], return_std)
         mean = self.warp_.inverse(results[0])
         return (mean, results[1] * self.warp_.stretch(mean)) if return_std else mean
-
-    def _as_points(self, X: Any) -> Points:
-        if isinstance(X, Points):
-            return X
-        check_is_fitted(self)
-        X = validate_data(self, coded(X, self._inputs), dtype=np.float64, reset=False)
-        return Points(self._inputs, X[:, self._order])
 
     def _towards_threshold(self, mean: FloatArray, std: FloatArray) -> FloatArray:
         """Rescale deviations so that the nearest threshold is as many of them away as on the warped scale.
@@ -142,7 +118,7 @@ class WarpedSurrogate(RegressorMixin, BaseEstimator, ABC):
             known = None if gradients is None else gradients[kept]
             self._fit(_with_gradients(TrainingSet(points[kept], capped[kept], thresholds), known), warm)
 
-        fit(bool(self.warm_start) and hasattr(self, "warp_"))
+        fit(self._starts_warm("warp_"))
         if not kept.all():
             sides = [np.searchsorted(np.sort(thresholds), each) for each in (y, self.predict(points))]
             if np.any(mistaken := ~kept & (sides[0] != sides[1])):
@@ -178,23 +154,14 @@ def without_collapse(y: FloatArray, limits: Any = ()) -> FloatArray:
     tail = distances[int((1 - _COLLAPSE_SHARE) * len(distances)) :]
     # Runs crowd at a threshold, and the gap between them and ordinary outputs is no collapse.
     least = np.abs(finite - centre).max(initial=0)
-    gaps = np.flatnonzero((tail[1:] > COLLAPSE_JUMP * tail[:-1]) & (tail[:-1] > least))
+    gaps = np.flatnonzero((tail[1:] > _COLLAPSE_JUMP * tail[:-1]) & (tail[:-1] > least))
     edge = tail[gaps[-1]] if len(gaps) else np.inf
     y = np.where(np.abs(y - centre) > edge, centre + np.copysign(edge, y - centre), y)
     if len(limits) < 2 or not len(finite):
         return y
     depths = np.maximum(limits[0] - y, y - limits[1])
-    deepest = max(-_COLLAPSE_DEPTH * depths.min(), COLLAPSE_JUMP * np.quantile(depths, 1 - _COLLAPSE_SHARE))
+    deepest = max(-_COLLAPSE_DEPTH * depths.min(), _COLLAPSE_JUMP * np.quantile(depths, 1 - _COLLAPSE_SHARE))
     return np.clip(y, limits[0] - deepest, limits[1] + deepest) if deepest > 0 else y
-
-
-def _normals_like(X: FloatArray) -> Inputs:
-    """Return a normal distribution for each column, or a lognormal one if it spans decades."""
-    marginals = [stats.norm(*moments) for moments in zip(*centre_and_scale(X), strict=True)]
-    for column in np.flatnonzero(spanning_decades(X)):
-        logs = np.log(X[:, column])
-        marginals[column] = stats.lognorm(logs.std(), scale=np.exp(logs.mean()))
-    return Inputs(marginals)
 
 
 def _with_gradients(training: TrainingSet, gradients: FloatArray | None) -> TrainingSet:

@@ -1,6 +1,6 @@
 """A surrogate trained for an analysis, with the held-out error that its indices inherit."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -23,6 +23,7 @@ from uqlearn.surrogates import (
     best_overall,
     held_out,
     judge_globally,
+    over_inputs,
     overall_candidates,
 )
 
@@ -137,11 +138,13 @@ class CrossValidatedSurrogate:
         """
         if self.precise or all(variable.bounded for variable in inputs.random_variables):
             return shares
-        X, variance = Points.typical(inputs).X, np.where(shares.variance > 0, shares.variance, np.inf)
-        predicted = as_function(self.regressor)(X)
-        gaps = [np.var(as_function(fitted)(X) - predicted, axis=0) for _, fitted in self.folds]
+        variance = np.where(shares.variance > 0, shares.variance, np.inf)
+        whole, *folds = (
+            partial(_predict, fitted) for fitted in [self.regressor, *(each for _, each in self.folds)]
+        )
+        predicted, gaps = over_inputs(whole, folds, inputs)
         beyond = np.maximum(shares.variance - predicted.var(axis=0), 0)
-        error = np.minimum((beyond + np.median(gaps, axis=0)) / variance, 1)[:, np.newaxis]
+        error = np.minimum((beyond + np.median(gaps.var(axis=1), axis=0)) / variance, 1)[:, np.newaxis]
         return shares.plus(error, error)
 
     def failure(self) -> Concern:
@@ -161,6 +164,10 @@ class CrossValidatedSurrogate:
             left = residual - features @ np.linalg.lstsq(features, residual)[0]
             shares.append(1 - (left @ left / (n - features.shape[1])) / (residual.var(ddof=1) or np.inf))
         return np.asarray(np.clip(shares, 0, 1))
+
+
+def _predict(regressor: Any, points: Points) -> FloatArray:
+    return as_function(regressor)(points.X)
 
 
 def chance_alignment(n: int, confidence: float) -> float:

@@ -33,10 +33,15 @@ class BaseRuns:
         """Return how many of the points have been run."""
         return 0 if self._outputs is None else len(self._outputs)
 
-    def first(self, n_points: int) -> tuple[FloatArray, FloatArray]:
-        """Return so many points, taken from A and B in turn, and their outputs."""
+    def points(self, n_points: int) -> FloatArray:
+        """Return so many points, taken from A and B in turn."""
         n_pieces = -((len(self._points) - n_points) // (2 * _MAPPED_ROWS))
         self._points = np.concatenate([self._points, *(self._next_piece() for _ in range(n_pieces))])
+        return self._points[:n_points]
+
+    def first(self, n_points: int) -> tuple[FloatArray, FloatArray]:
+        """Return so many points, and their outputs."""
+        self.points(n_points)
         if self._outputs is None:
             self._outputs = self.function(self._points[:n_points])
         elif n_points > len(self._outputs):

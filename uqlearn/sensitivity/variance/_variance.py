@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import FIRST_REPEATS, MIN_Q2, Function, Problem, critical_value
+from uqlearn.core import MIN_Q2, Function, Problem, critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._coverage import unlike
@@ -26,6 +26,7 @@ from uqlearn.sensitivity.variance._cross_validated import (
 )
 from uqlearn.sensitivity.variance._event import EventStudy
 from uqlearn.sensitivity.variance._expansion import expansion_shares
+from uqlearn.sensitivity.variance._looks import FIRST_LOOKS, NO_ROOM_FOR_NOISE, Looks
 from uqlearn.sensitivity.variance._neighbours import MAX_ROWS, NeighbourGame
 from uqlearn.sensitivity.variance._pick_freeze import BaseRuns
 from uqlearn.sensitivity.variance._rows import shares_under_rows
@@ -45,16 +46,12 @@ DEFAULT_BUDGET = 5000
 SURROGATE_CALLS = 2**18
 #: The fewest rows that are spent on a surrogate, however many calls each takes.
 SURROGATE_ROWS = 2048
-# The runs at which "auto" looks at its surrogate; each look costs four fits.
-_FIRST_LOOKS = (128, 512)
 # The most runs that the default surrogate is trained on; its cost grows with their cube.
 _MAX_TRAINING_RUNS = 1024
 # With this share of the budget left, sampling takes over from a surrogate that has failed its last check.
 _ENOUGH_LEFT = 0.75
 # Neighbours that leave more of the variance than this are too far apart to trust.
 _MAX_NEIGHBOUR_LOSS = 0.2
-# A surrogate that leaves less of the variance than this leaves no room for noise worth a repeated run.
-_NO_ROOM_FOR_NOISE = 1e-3
 
 
 @parameters(kw_only=True)
@@ -192,18 +189,12 @@ class VarianceAnalyser(Analyser):
 
     def _looks(self, base: BaseRuns, most: int) -> CrossValidatedSurrogate:
         """Train on more and more runs, up to `most`, until the surrogate is as good as exact."""
-        spared = FIRST_REPEATS * (most > MIN_TRAINING_RUNS + FIRST_REPEATS)
-        for size in [*(size for size in _FIRST_LOOKS if 2 * size <= most), most]:
-            # While the model may be noisy, the last few calls of the budget are left for finding out.
-            trained = self._train_on(*base.first(min(size, len(base) + self._evaluator.remaining - spared)))
-            spared *= bool(trained.unexplained.max() > _NO_ROOM_FOR_NOISE)
-            if trained.precise:
-                break
-        return trained
+        looks = Looks(self._evaluator.problem, base, self._train_on, len(base) + self._evaluator.remaining)
+        return cast(CrossValidatedSurrogate, looks.best(most))
 
     def _complete(self, trained: CrossValidatedSurrogate, base: BaseRuns) -> CrossValidatedSurrogate:
         """Spend the remaining training runs. They test even an exact fit, which may have missed a corner."""
-        if trained.unexplained.max() > _NO_ROOM_FOR_NOISE:
+        if trained.unexplained.max() > NO_ROOM_FOR_NOISE:
             self._listen(*base.first(len(trained)))
         X, outputs = base.first(min(self._most_training_runs(), len(base) + self._evaluator.remaining))
         if trained.precise:
@@ -219,7 +210,7 @@ class VarianceAnalyser(Analyser):
 
         `rival_error` is the unexplained share at which sampling the model would do as well.
         """
-        trained = self._looks(base, min(n_runs, _FIRST_LOOKS[-1]))
+        trained = self._looks(base, min(n_runs, FIRST_LOOKS[-1]))
         most = self._most_training_runs()
         # The error falls faster than this on a smooth or kinked model, and a little slower across a jump.
         forecast = min(trained.unexplained.max(), 1) * len(trained) / most

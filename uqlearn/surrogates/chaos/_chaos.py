@@ -172,6 +172,8 @@ class PolynomialChaos(Surrogate):
         degree = SEARCH_DEGREE if self.degree is None else self.degree
         return Truncation.checked(degree, self.q_norm, self.max_interaction)
 
+    _has_local_std = False
+
     def _fit(self, X: FloatArray, Y: FloatArray) -> None:
         check_choice("method", self.method, _METHODS)
         check_choice("space", self.space, SPACES)

@@ -1,8 +1,9 @@
 """Kriging: Gaussian-process regression with a polynomial trend."""
 
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
+from sklearn.base import clone
 
 from uqlearn._support.checks import as_generator, check_choice, check_count
 from uqlearn._support.labels import Labels
@@ -105,6 +106,12 @@ class Kriging(Surrogate):
         check_covariance(len(points), self._n_outputs, return_std)
         covariance = np.stack([output.covariance(points) for output in self._outputs], axis=-1)
         return super().predict(X), self._shaped(covariance)
+
+    def start_from(self, fitted: Self) -> Self:
+        """Return an unfitted copy whose search begins at the kernel and the lengths of `fitted`."""
+        goes_on = fitted.length_scale_.ndim == 1 and self.optimize and not fitted.logged_
+        start = {"kernel": fitted.kernel_, "length_scale": fitted.length_scale_} if goes_on else {}
+        return cast(Self, clone(self).set_params(**start))
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: RandomStateLike = 0) -> FloatArray:
         """Draw functions that agree with the runs, at X: shape (n, n_samples), or (n, m, n_samples)."""

@@ -78,6 +78,8 @@ class WarpedKriging(WarpedSurrogate):
     threshold: Any = None
     warm_start: bool = False
 
+    _has_local_std = True
+
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """Return the predictions and, if asked, their standard deviations or their (n, n) covariance.
 

@@ -1,11 +1,10 @@
 """One way to fit and query any regressor or classifier."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -27,11 +26,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points, indicator_table
-from uqlearn.surrogates._warped import WarpedSurrogate
-from uqlearn.surrogates.chaos._chaos import PolynomialChaos
 from uqlearn.surrogates.chaos._features import StandardNormalTransformer
-from uqlearn.surrogates.kriging._kriging import Kriging
-from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
 from uqlearn.tables import check_points
 
 # A probability of exactly 0 or 1, as trees give, counts as this far from it.
@@ -40,11 +35,15 @@ _SUREST = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Finished runs. `y` is (n,) or (n, m); `gradients` are those of one output, NaN where unknown."""
+    """Finished runs. `y` is (n,) or (n, m); `gradients` are those of one output, NaN where unknown.
+
+    Where `y` holds labels, `values` may hold the outputs behind them.
+    """
 
     points: Points
     y: Any
     gradients: FloatArray | None = None
+    values: FloatArray | None = None
 
     @classmethod
     def of(cls, inputs: Inputs, X: FloatArray, outputs: FloatArray) -> Self:
@@ -56,8 +55,8 @@ class Examples:
         return len(self.y)
 
     def __getitem__(self, rows: Any) -> Self:
-        gradients = None if self.gradients is None else self.gradients[rows]
-        return type(self)(self.points[rows], self.y[rows], gradients)
+        extras = (None if each is None else each[rows] for each in (self.gradients, self.values))
+        return type(self)(self.points[rows], self.y[rows], *extras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +77,7 @@ class Candidate:
 
     def view(self, points: Points) -> Any:
         points = self.through(points) if self.through else points
-        if isinstance(self.estimator, WarpedSurrogate) and self.estimator.inputs is points.inputs:
+        if hasattr(self.estimator, "_takes_points") and self.estimator.inputs is points.inputs:
             return points
         if self.sees == "frame":
             return as_frame(points.X, points.inputs.names)
@@ -92,19 +91,23 @@ class Candidate:
         if not np.ptp(y.astype(float), axis=0).any():
             # Classifiers, and some regressors, refuse a target that never varies.
             return Fitted(self, DummyRegressor().fit(examples.points.X, y), len(y))
-        if isinstance(X, Points) and y.ndim == 1:
-            model = copy.copy(last) if isinstance(last, WarpedSurrogate) else clone(self.estimator)
-            model.threshold, model.warm_start = self.estimator.threshold, True
-            model.fit(
-                X, y, None if self.through else examples.gradients
-            ).warm_start = self.estimator.warm_start
-            return Fitted(self, model, len(y))
-        model = clone(self.estimator)
-        if type(last) is Kriging and last.length_scale_.ndim == 1 and model.optimize and not last.logged_:
-            model.set_params(kernel=last.kernel_, length_scale=last.length_scale_)
+        model: Any = clone(self.estimator)
+        extras: dict[str, Any] = {}
         if y.ndim > 1 and not get_tags(_final_step(model)).target_tags.multi_output:
-            model = MultiOutputRegressor(model)
-        return Fitted(self, model.fit(X.X if isinstance(X, Points) else X, y), len(y))
+            X = X.X if isinstance(X, Points) else X
+            return Fitted(self, MultiOutputRegressor(model).fit(X, y), len(y))
+        if hasattr(model, "start_from") and isinstance(last, type(model)):
+            model = model.start_from(last)
+        if self.takes("gradients") and self.sees == "physical" and not self.through:
+            extras["gradients"] = examples.gradients
+        if self.takes("values"):
+            extras["values"] = examples.values
+        model.fit(X, y, **{key: given for key, given in extras.items() if given is not None})
+        return Fitted(self, model, len(y))
+
+    def takes(self, argument: str) -> bool:
+        """Whether the estimator's `fit` can learn from "gradients", or from the "values" behind labels."""
+        return _offers(self.estimator, "fit", argument)
 
     def rehearsed(self, points: Points) -> Self:
         """Fit made-up outputs, so that a bad argument costs no run, and learn whether it wants names."""
@@ -134,28 +137,45 @@ class Fitted:
     def has_std(self) -> bool:
         """Whether the model knows where it is less sure."""
         last = _final_step(self.model)
-        if isinstance(last, WarpedSurrogate):
-            return isinstance(last, WarpedKriging)
-        # A chaos expansion would run folds of its own for a deviation, inside each of ours.
-        own = not isinstance(last, DummyRegressor | PolynomialChaos)
-        return own and "return_std" in signature_of(last.predict).parameters
+        # Some give a deviation that is the same everywhere, or that would take folds of their own.
+        told = getattr(last, "_has_local_std", not isinstance(last, DummyRegressor))
+        return told and _offers(last, self._method, "return_std")
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.has_std and _offers(_final_step(self.model), self._method, "return_cov")
 
     def predict(self, points: Points, return_std: bool = False) -> Any:
         """Return the outputs, or a classifier's score; with their deviations, all 1 if it knows none."""
-        ours = isinstance(self.model, WarpedSurrogate)
-        X = self.candidate.view(points)
-        X = X.X if isinstance(X, Points) and not ours else X
-        if is_classifier(self.candidate.estimator):
-            mean = self._score(X)
-        elif return_std and self.has_std:
-            # With metadata routing on, a Pipeline would refuse to pass the keyword along.
-            with config_context(enable_metadata_routing=False):
-                pair = getattr(self.model, "best_estimator_", self.model).predict(X, return_std=True)
-            mean, std = map(_squeezed, pair)
-            return mean, np.maximum(self.model._towards_threshold(mean, std) if ours else std, 1e-300)
-        else:
-            mean = _squeezed(self.model.predict(X))
+        if return_std and self.has_std:
+            mean, std = map(_squeezed, self._ask(points, return_std=True))
+            rescale = getattr(self.model, "_towards_threshold", None)
+            return mean, np.maximum(rescale(mean, std) if rescale else std, 1e-300)
+        plain = self._method == "predict" and is_classifier(self.candidate.estimator)
+        mean = self._score(self._seen(points)) if plain else _squeezed(self._ask(points))
         return (mean, np.ones(mean.shape)) if return_std else mean
+
+    def correlation(self, points: Points, column: int = 0) -> FloatArray:
+        """Return how the errors of one output go together at some points. It must have a covariance."""
+        covariance = np.atleast_3d(self._ask(points, return_cov=True)[1])[:, :, column]
+        stds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        matrix = np.clip(covariance / stds / stds[:, np.newaxis], -1, 1)
+        np.fill_diagonal(matrix, 1)
+        return np.asarray(matrix)
+
+    @property
+    def _method(self) -> str:
+        return "predict_latent" if hasattr(self.model, "predict_latent") else "predict"
+
+    def _seen(self, points: Points) -> Any:
+        X = self.candidate.view(points)
+        return X.X if isinstance(X, Points) and not hasattr(self.model, "_takes_points") else X
+
+    def _ask(self, points: Points, **options: bool) -> Any:
+        model = getattr(self.model, "best_estimator_", self.model) if options else self.model
+        # With metadata routing on, a Pipeline would refuse to pass the keyword along.
+        with config_context(enable_metadata_routing=False):
+            return getattr(model, self._method)(self._seen(points), **options)
 
     def exported(self, points: Points) -> Any:
         """Return the model as an estimator that takes physical points, such as these."""
@@ -178,6 +198,15 @@ class Fitted:
         constant = isinstance(self.model, DummyRegressor)
         chance = self.model.predict(X) if constant else self.model.predict_proba(X)[:, 1]
         return np.asarray(special.ndtri(np.clip(chance, _SUREST, 1 - _SUREST)))
+
+
+def _offers(estimator: Any, method: str, argument: str) -> bool:
+    return _has_argument(getattr(type(estimator), method, None), argument)
+
+
+@lru_cache(maxsize=256)
+def _has_argument(function: Any, argument: str) -> bool:
+    return callable(function) and argument in signature_of(function).parameters
 
 
 def _extended(X: Any, through: Callable[[Points], Points], inputs: Inputs) -> FloatArray:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import stats
 from sklearn.base import clone
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_consistent_length
@@ -166,12 +167,40 @@ def _predict_like(fit: Any, X: Any, points: Points) -> FloatArray:
     return np.reshape(fit.predict(given), (len(points), -1))
 
 
+def over_inputs(
+    whole: _Predictor, fold_fits: Sequence[_Predictor], inputs: Inputs
+) -> tuple[FloatArray, FloatArray]:
+    """Return a fit's (n, m) predictions over the inputs' distribution, and each fold's gaps from them."""
+    predicted = whole(points := Points.typical(inputs))
+    return predicted, np.array([fold(points) for fold in fold_fits]) - predicted
+
+
+def error_over_inputs(
+    errors: FloatArray, U: FloatArray, drawn: BoolArray, predicted: FloatArray, gaps: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each output's RMSE and Q² under the inputs' distribution, given what `over_inputs` returns.
+
+    The error is the held-out one of the runs that were `drawn` from it or, if larger, the folds' gap. With
+    none drawn, all count so that their distances from the medians are distributed as the inputs' are.
+    """
+    weights = drawn / max(drawn.sum(), 1)
+    if not drawn.any():
+        order = np.argsort(squares := np.sum(U**2, axis=1))
+        edges = stats.chi2.cdf((squares[order][1:] + squares[order][:-1]) / 2, U.shape[1])
+        weights = np.diff(edges, prepend=0, append=1)[np.argsort(order)]
+    held_out, spread = (
+        root_mean_square(errors * np.sqrt(len(U) * weights)[:, np.newaxis]),
+        deviation(predicted),
+    )
+    rmse = np.maximum(held_out, root_mean_square(np.concatenate(gaps)))
+    return rmse, 1 - np.minimum(rmse / np.where(spread > 0, spread, np.nan), 1) ** 2
+
+
 def judge_beyond_runs(
     check: SurrogateCheck, whole: _Predictor, fold_fits: Sequence[_Predictor], inputs: Inputs
 ) -> SurrogateCheck:
     """Judge by the held-out errors or, if that is larger, by how far the folds disagree over the inputs."""
-    points = Points.typical(inputs)
-    gaps = np.array([fold(points) for fold in fold_fits]) - whole(points)
+    gaps = over_inputs(whole, fold_fits, inputs)[1]
     gap, spread = root_mean_square(np.concatenate(gaps)).reshape(np.shape(check.rmse)), deviation(check.y)
     q2 = np.minimum(check.q2, 1 - (gap / np.where(spread > 0, spread, np.nan)) ** 2)
     check = replace(check, rmse=np.maximum(check.rmse, gap)[()], q2=q2[()])

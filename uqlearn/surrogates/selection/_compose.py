@@ -8,7 +8,7 @@ from sklearn.pipeline import FeatureUnion, Pipeline
 
 from uqlearn._support.labels import labels_by_column
 from uqlearn.inputs import Inputs
-from uqlearn.surrogates._warped import WarpedSurrogate
+from uqlearn.surrogates._on_points import PointsEstimator
 from uqlearn.surrogates.chaos._chaos import PolynomialChaos
 from uqlearn.surrogates.chaos._features import PolynomialChaosFeatures, StandardNormalTransformer
 from uqlearn.surrogates.kriging._pc_kriging import PCKriging
@@ -16,7 +16,7 @@ from uqlearn.surrogates.kriging._pc_kriging import PCKriging
 _TAKES_INPUTS = (
     PolynomialChaos,
     PCKriging,
-    WarpedSurrogate,
+    PointsEstimator,
     PolynomialChaosFeatures,
     StandardNormalTransformer,
 )

@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.preprocessing import OneHotEncoder
-from sklearn.svm import SVC
 
 from uqlearn._support.checks import draw_seed
 from uqlearn._support.labels import labels_by_column
@@ -15,6 +14,8 @@ from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warped_regressor import WarpedRegressor
 from uqlearn.surrogates.chaos._chaos import PolynomialChaos
+from uqlearn.surrogates.classifier._classifier import KrigingClassifier
+from uqlearn.surrogates.classifier._piecewise import PiecewiseKriging
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
 from uqlearn.surrogates.ridge._max_affine import MaxAffineRegressor
@@ -34,9 +35,8 @@ class _NotASurrogate(TypeError, ValueError):
     """Estimators have raised either for this, so a program may catch either."""
 
 
-def boundary_classifier(dim: int) -> Candidate:
-    """A nearly hard margin with a wide kernel: labels are exact, and boundaries smooth on the scale of U."""
-    return Candidate(SVC(C=1e5, gamma=1 / (8 * dim + 16)), "SVC in standard space", "standard")
+def boundary_classifier(inputs: Inputs) -> Candidate:
+    return Candidate(KrigingClassifier(inputs), "KrigingClassifier")
 
 
 def automatic_candidates(inputs: Inputs, threshold: Any = None, *, few: bool = False) -> list[Candidate]:
@@ -63,14 +63,17 @@ def automatic_candidates(inputs: Inputs, threshold: Any = None, *, few: bool = F
         Candidate(RidgeFunctionRegressor(**options), "RidgeFunctionRegressor"),
         *planes,
         Candidate(warped, "PolynomialChaos, warped", patience=_SLOW),
+        # At a threshold the classifier is a rival by itself.
+        *[Candidate(PiecewiseKriging(inputs), "PiecewiseKriging", patience=_SLOW)] * (threshold is None),
     ]
 
 
 def check_surrogates(surrogate: Any, *, classifiers: bool = False) -> list[Any]:
-    """Return the user's own surrogates as a list, which is empty for "auto" and for None."""
-    if surrogate is None or (isinstance(surrogate, str) and surrogate == "auto"):
+    """Return the user's own surrogates as a list, without "auto"; it is empty for that alone and for None."""
+    listed = list(surrogate) if isinstance(surrogate, list | tuple) else [surrogate]
+    estimators = [each for each in listed if not _is_auto(each)]
+    if surrogate is None or (listed and not estimators):
         return []
-    estimators = list(surrogate) if isinstance(surrogate, list | tuple) else [surrogate]
     kinds = "regressor or classifier" if classifiers else "regressor"
     for estimator in estimators or [surrogate]:
         if isinstance(estimator, type) or not all(
@@ -86,9 +89,22 @@ def check_surrogates(surrogate: Any, *, classifiers: bool = False) -> list[Any]:
             raise TypeError(
                 f"A classifier needs predict_proba to be a surrogate; {estimator!r:.80} has none."
             )
-    if len(set(map(is_classifier, estimators))) > 1:
-        raise ValueError("surrogate mixes regressors and classifiers, whose errors cannot be compared.")
+    if len(set(map(is_classifier, estimators))) > 1 and not has_auto(surrogate):
+        raise ValueError(
+            "surrogate mixes regressors and classifiers. Give one kind, or add 'auto' to the list."
+        )
     return estimators
+
+
+def has_auto(surrogate: Any) -> bool:
+    """Whether the default candidates are asked for, alone or in a list."""
+    return surrogate is None or any(
+        map(_is_auto, surrogate if isinstance(surrogate, list | tuple) else [surrogate])
+    )
+
+
+def _is_auto(surrogate: Any) -> bool:
+    return isinstance(surrogate, str) and surrogate == "auto"
 
 
 def given_candidates(surrogate: Any, inputs: Inputs, rng: np.random.Generator) -> list[Candidate]:
@@ -111,9 +127,8 @@ def overall_candidates(
 
     They are the user's own; with None, a chaos expansion; and with "auto", kriging too.
     """
-    estimators = (
-        check_surrogates(surrogate) or [PolynomialChaos(), WarpedKriging()][: 1 + (surrogate == "auto")]
-    )
+    automatic = [PolynomialChaos(), WarpedKriging()][: 1 if surrogate is None else 2 * has_auto(surrogate)]
+    estimators = [*automatic, *check_surrogates(surrogate)]
     seeds = (seeded(each if inputs is None else supply_inputs(each, inputs), rng) for each in estimators)
     candidates = [Candidate(each, type(each).__name__, _physical(each, points.inputs)) for each in seeds]
     # Only a composite can pick its columns by name.

@@ -1,0 +1,109 @@
+"""The runs so far, each with what it was drawn for."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from uqlearn._support.typing import BoolArray, FloatArray
+from uqlearn.core import Problem
+from uqlearn.inputs import value_of
+from uqlearn.models import Runs
+from uqlearn.tables import content_order
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What a run was drawn for: the key of a target, and any figures that the target will need again."""
+
+    aim: str
+    figures: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Physical points to run. Those with a `Draw` may measure the error of its target."""
+
+    X: FloatArray
+    draws: tuple[Draw | None, ...]
+
+    @classmethod
+    def of(cls, X: FloatArray, draw: Draw | None = None, drawn: BoolArray | bool = True) -> Self:
+        """Give the `drawn` points this draw, and the others none."""
+        return cls(X, tuple(draw if each else None for each in np.broadcast_to(drawn, len(X))))
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(self.X[rows], tuple(self.draws[row] for row in np.arange(len(self))[rows]))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(np.concatenate([self.X, other.X]), self.draws + other.draws)
+
+
+@dataclass(frozen=True, eq=False)
+class RunLog:
+    """Runs with all their outputs, in the order of their arrival. It is only ever added to.
+
+    `n_calls` of them were asked for, `n_given` came from the user, and the others from a store.
+    """
+
+    runs: Runs
+    draws: tuple[Draw | None, ...] = ()
+    n_calls: int = 0
+    n_given: int = 0
+    #: The rows, with each lot of given runs in an order that does not depend on how it came.
+    order: tuple[int, ...] = ()
+    #: By row, the (m, d) derivatives that are known.
+    gradients: Mapping[int, FloatArray] = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, dim: int) -> Self:
+        return cls(Runs(np.empty((0, dim)), np.empty((0, 1))))
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    @property
+    def n_reused(self) -> int:
+        return len(self) - self.n_calls - self.n_given
+
+    def extended(self, runs: Runs, draws: tuple[Draw | None, ...] = (), source: str = "asked") -> Self:
+        """Add runs that were "asked" for, "given" or "reused"."""
+        n = len(runs.X)
+        rows = len(self) + (content_order(runs.X) if source == "given" else np.arange(n))
+        return replace(
+            self,
+            runs=Runs.join([self.runs, runs]),
+            draws=self.draws + (draws or (None,) * n),
+            order=(*self.order, *rows.tolist()),
+            n_calls=self.n_calls + n * (source == "asked"),
+            n_given=self.n_given + n * (source == "given"),
+        )
+
+    def drawn_for(self, aim: str) -> BoolArray:
+        return np.array([draw is not None and draw.aim == aim for draw in self.draws], dtype=bool)
+
+    def figures(self, aim: str, width: int) -> FloatArray:
+        """Return a row for each run, NaN unless it was drawn for this aim."""
+        rows = (draw.figures if draw and draw.aim == aim else [np.nan] * width for draw in self.draws)
+        return np.reshape(list(rows), (len(self), width))
+
+    def lacks(self, X: FloatArray) -> BoolArray:
+        known = {row.tobytes() for row in self.runs.X}
+        return np.array([row.tobytes() not in known for row in X], dtype=bool)
+
+
+def key_of(*parts: Any) -> str:
+    """Return a short text that is the same wherever these plain values and problems are the same."""
+    plain = [_plain(part) if isinstance(part, Problem) else part for part in parts]
+    return hashlib.sha256(repr(plain).encode()).hexdigest()[:16]
+
+
+def _plain(problem: Problem) -> tuple[Any, ...]:
+    event = problem.event if problem.has_threshold else None
+    limits = event and ([f"{x:.12g}" for x in (*event.above, *event.below)], event.system, event.names)
+    return value_of(problem.inputs), limits, problem.on_error

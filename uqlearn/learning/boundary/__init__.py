@@ -1,0 +1,1 @@
+"""Learning where failure begins, and measuring the error that is left there."""

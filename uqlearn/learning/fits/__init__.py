@@ -1,0 +1,1 @@
+"""Surrogates of the runs in hand: regressions of the outputs, and classifiers of their sides."""

@@ -1,0 +1,186 @@
+"""The runs that bear on one problem, as a surrogate will see them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from uqlearn._support.causes import Concern
+from uqlearn._support.numerics import working_units
+from uqlearn._support.typing import BoolArray, FloatArray, IntArray
+from uqlearn.core import Problem, Visits
+from uqlearn.inputs import Inputs
+from uqlearn.learning._log import RunLog
+from uqlearn.models import Runs, output_columns
+from uqlearn.surrogates import Points
+
+# Cross-validation means nothing on fewer runs, nor does the spread of fewer errors.
+MIN_RUNS = 10
+# A constant in a file may have lost digits beyond this share of its value.
+_SAME_CONSTANT = 1e-5
+
+
+class TooFewRuns(ValueError):
+    """A question cannot be answered at all from the runs in hand and its budget."""
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """These `rows` of the log, with the outputs to learn. A `space` gives their points its coordinates.
+
+    `targeted` says that accuracy is wanted at the problem's thresholds, rather than over all its inputs.
+    """
+
+    problem: Problem
+    log: RunLog
+    rows: IntArray
+    runs: Runs
+    targeted: bool = False
+    space: Inputs | None = None
+
+    @classmethod
+    def of(
+        cls,
+        log: RunLog,
+        problem: Problem,
+        outputs: tuple[str, ...] = (),
+        *,
+        targeted: bool = False,
+        space: Inputs | None = None,
+    ) -> Self:
+        """Leave out the runs that the problem's inputs could not give, unless there is a `space`."""
+        rows = np.array(log.order, dtype=int)
+        rows = rows[_are_possible(log.runs.X[rows], problem.inputs) | (space is not None)]
+        runs = (log.runs.select(outputs) if outputs and log.runs.names != outputs else log.runs).take(rows)
+        return cls(problem, log, rows, runs, targeted, space)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def points(self) -> Points:
+        return Points(self.space or self.problem.inputs, self.runs.X)
+
+    @cached_property
+    def finished(self) -> BoolArray:
+        return ~self.runs.crashed
+
+    @cached_property
+    def outputs(self) -> FloatArray:
+        """The (n, m) outputs of the finished runs."""
+        return np.asarray(self.runs.outputs[self.finished])
+
+    @cached_property
+    def units(self) -> FloatArray:
+        """What each output's margin is divided by, lest units decide which of several leads the search."""
+        sizes = np.abs(self.problem.event.margins(self.outputs[:MIN_RUNS]))
+        typical = np.median(sizes, axis=0) if sizes.shape[1] > 1 else working_units(sizes)
+        typical = np.where(typical > 0, typical, sizes.max(axis=0))
+        return np.where(typical > 0, typical, 1.0)
+
+    @cached_property
+    def margin(self) -> FloatArray:
+        """Failure is a margin of 0 or more, and a crash is ±inf."""
+        event, margin = self.problem.event, np.full(len(self), np.inf)
+        margin[self.finished] = event.combine(event.margins(self.outputs) / self.units)
+        return np.where(self.finished | (self.problem.on_error == "failure"), margin, -np.inf)
+
+    @cached_property
+    def gradients(self) -> FloatArray | None:
+        """The (n, m, d) derivatives of the finished runs, NaN where they were not asked for."""
+        if not (known := self.log.gradients):
+            return None
+        whole = self.log.runs
+        gradients = np.full((*whole.outputs.shape, whole.X.shape[1]), np.nan)
+        gradients[list(known)] = list(known.values())
+        names = self.runs.names
+        columns = output_columns(names, whole.names, whole.outputs.shape[1]) if names else slice(None)
+        return np.asarray(gradients[self.rows[self.finished]][:, columns])
+
+    @cached_property
+    def step(self) -> tuple[float, float] | None:
+        """The margins just below and above the threshold of a lone output, if different runs tie at both."""
+        margin = self.margin[self.finished][
+            np.unique(self.runs.X[self.finished], axis=0, return_index=True)[1]
+        ]
+        failing, safe = margin[margin >= 0], margin[margin < 0]
+        low, high = safe.max(initial=-np.inf), failing.min(initial=np.inf)
+        tied = self.outputs.shape[1] == 1 and min(np.sum(safe == low), np.sum(failing == high)) > 1
+        return (float(low), float(high)) if tied else None
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether enough runs have finished, and their outputs differ or some have crashed."""
+        enough = len(self) >= MIN_RUNS and len(self.outputs) >= MIN_RUNS // 2
+        return enough and bool(np.ptp(self.outputs, axis=0).any() or (self.targeted and self.runs.errors))
+
+    @property
+    def runs_to_start(self) -> int:
+        """About how many runs a question takes that has none of its own: a design, and some batches."""
+        return MIN_RUNS * (3 + (self.problem.inputs.standard_dim + 1) // 2)
+
+    def require(self, budget: int = 0) -> None:
+        """Refuse to go on unless these runs, and so many more, could be fitted on."""
+        if len(self) + budget < MIN_RUNS:
+            others = len(self.log) - len(self)
+            left_out = f" {others} others lie outside their bounds, or at another value of a constant."
+            raise TooFewRuns(
+                f"{len(self)} runs that suit these inputs, and a budget of {budget}, cannot answer this."
+                f"{left_out * bool(others)} It needs roughly {self.runs_to_start} new runs."
+            )
+        if len(self.outputs) + budget < MIN_RUNS // 2:
+            raise self.runs.error(self.problem.inputs.names, "Too few finished to fit on.")
+
+    def limits(self, column: int) -> tuple[float, float] | None:
+        """Return the safe range of one output, if its ends are where accuracy is wanted."""
+        if not self.targeted:
+            return None
+        event = self.problem.event
+        return float(event.below[column % len(event.below)]), float(event.above[column % len(event.above)])
+
+    def unvaried(self, least_chance: float = 0.0) -> list[str]:
+        """Name the discrete inputs with values that no run has had, if those are this likely."""
+        return Visits(self.problem.inputs).add(self.runs.X).concerns(least_chance)
+
+    def beyond(self, points: Points, weights: FloatArray, most: float) -> list[Concern]:
+        """Say so if over this share of some weighted points lies where the runs do not.
+
+        That is past their range in an input; or, for half of the points, further from their cloud than any
+        run is from the others, as when two inputs were only ever changed together.
+        """
+        inputs, weights = self.problem.inputs, weights / weights.sum()
+        own, asked = Points(inputs, self.runs.X), Points(inputs, points.X)
+        shares = np.maximum(
+            weights @ (asked.scores < own.scores.min(axis=0)),
+            weights @ (asked.scores > own.scores.max(axis=0)),
+        )
+        pairs = zip(inputs.random_variables, shares, strict=True)
+        remedy = advice_to_run(self.runs_to_start)
+        if names := [variable.name for variable, share in pairs if share > most and not variable.discrete]:
+            return [Concern("beyond_runs", f"The runs cover only a part of the range of {names}.", remedy)]
+        runs, others = (np.insert(each.features, 0, 1, axis=1) for each in (own, asked))
+        inverse = np.linalg.inv(runs.T @ runs + np.eye(runs.shape[1]) / len(self))
+        known, new = (np.einsum("nk,nk->n", each @ inverse, each) for each in (runs, others))
+        finding = "The answer is decided by combinations of the inputs that are unlike those of any run."
+        return [Concern("beyond_runs", finding, remedy)] * bool(
+            weights @ (new > np.max(known / (1 - known))) > 1 / 2
+        )
+
+
+def advice_to_run(count: float) -> str:
+    rounded = MIN_RUNS * math.ceil(count / MIN_RUNS)
+    return f"An answer needs roughly {rounded} new runs: ask again with that budget."
+
+
+def _are_possible(X: FloatArray, inputs: Inputs) -> BoolArray:
+    """Tell which points lie within the inputs' ranges, and have the constants' values."""
+    possible = np.ones(len(X), dtype=bool)
+    for variable, x in zip(inputs.variables, X.T, strict=True):
+        if variable.constant is not None:
+            possible &= np.isclose(x, variable.constant, rtol=_SAME_CONSTANT, atol=0)
+        elif len(x) and not variable.normal:
+            low, high = variable.frozen.support()
+            possible &= np.isfinite(variable.logpdf(x)) if variable.discrete else (low <= x) & (x <= high)
+    return possible

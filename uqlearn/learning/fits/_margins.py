@@ -1,0 +1,159 @@
+"""What the surrogates say of failure: a margin and the size of its error, at any point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn.core import Problem
+from uqlearn.inputs import Inputs
+from uqlearn.surrogates import Blend, Points
+
+
+class Margin(Protocol):
+    """A regression or a classifier. Failure is a margin of 0 or more, whose typical size is `spread`."""
+
+    @property
+    def spread(self) -> float: ...
+
+    def outputs(self, points: Points) -> FloatArray:
+        """Return (n, m) outputs to stand in for the model's. A classifier's only one is its score."""
+
+    def mean(self, points: Points) -> FloatArray:
+        """Return the margin, which is quicker without its deviation."""
+
+    def margin(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        """Return the margin, and the deviation of its error."""
+
+    def correlation(self, points: Points) -> FloatArray | None:
+        """Return how the errors at some hundreds of points go together, if the surrogate knows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Classification:
+    """A classifier's score, whose own deviations are multiplied by `std`."""
+
+    fit: Blend
+    std: float
+    spread: float
+
+    def outputs(self, points: Points) -> FloatArray:
+        return self.mean(points)[:, np.newaxis]
+
+    def mean(self, points: Points) -> FloatArray:
+        return np.asarray(self.fit.predict(points))
+
+    def margin(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        score, std = self.fit.predict(points, return_std=True)
+        return score, self.std * std
+
+    def correlation(self, points: Points) -> FloatArray | None:
+        return self.fit.guide.correlation(points) if self.fit.guide.has_covariance else None
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The fits of the outputs, side by side, with the factors that scale their deviations to their errors.
+
+    Failure starts at a predicted margin of `cut`: 0, unless the output has steps.
+    """
+
+    problem: Problem
+    fits: tuple[Blend, ...]
+    calibration: FloatArray
+    units: FloatArray | float = 1.0
+    cut: float = 0.0
+    spread: float = 1.0
+
+    def outputs(self, points: Points) -> FloatArray:
+        return np.column_stack([fit.predict(points) for fit in self.fits])
+
+    def with_stds(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        """Return the (n, m) outputs, and the deviations that the fits themselves expect."""
+        means, stds = zip(*(fit.predict(points, return_std=True) for fit in self.fits), strict=True)
+        return np.column_stack(means), np.column_stack(stds)
+
+    def mean(self, points: Points) -> FloatArray:
+        return self.decide(self.outputs(points))[0]
+
+    def margin(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        return self.as_margin(*self.with_stds(points))
+
+    def as_margin(self, outputs: FloatArray, stds: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Turn (n, m) outputs into the system's margin, with the deviation of the output that decides it."""
+        margin, deciding = self.decide(outputs)
+        return margin, (stds * self.calibration / self.units)[np.arange(len(stds)), deciding]
+
+    def decide(self, outputs: FloatArray) -> tuple[FloatArray, IntArray]:
+        """Return the system's margin, and which output sets it."""
+        event = self.problem.event
+        margins = event.margins(outputs) / self.units
+        return event.combine(margins) - self.cut, event.deciding(margins)
+
+    def correlation(self, points: Points) -> FloatArray | None:
+        if not any(fit.guide.has_covariance for fit in self.fits):
+            return None
+        deciding, matrix = self.decide(self.outputs(points))[1], np.eye(len(points))
+        for column in np.unique(deciding):
+            # There is a fit for each output, or one for them all.
+            guide, rows = self.fits[column % len(self.fits)].guide, np.flatnonzero(deciding == column)
+            if guide.has_covariance:
+                matrix[np.ix_(rows, rows)] = guide.correlation(points[rows], column // len(self.fits))
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """A margin, and a classifier of crashes if they need their own, under a problem's inputs.
+
+    Attributes
+    ----------
+    space : Inputs or None
+        The inputs in whose coordinates the surrogates work, if those are not the problem's.
+    shift : float
+        The margin that is taken for the boundary.
+    tilt : callable or None
+        Gives physical points the log of their true density over that of the problem's inputs.
+    """
+
+    problem: Problem
+    main: Margin
+    crashes: Classification | None = None
+    space: Inputs | None = None
+    shift: float = 0.0
+    tilt: Callable[[FloatArray], FloatArray] | None = None
+    #: Tells `Model` to pass a category as its code.
+    takes_codes = True
+
+    @property
+    def crash_side(self) -> int:
+        return 1 if self.problem.on_error == "failure" else -1
+
+    def points(self, U: FloatArray) -> Points:
+        inputs = self.problem.inputs
+        return Points(self.space, inputs.from_standard(U)) if self.space else Points.of_standard(inputs, U)
+
+    def mean(self, points: Points) -> FloatArray:
+        """Return the predicted margin, which fails from 0 up."""
+        return self.main.mean(points) - self.shift if self.crashes is None else self.margin(points)[0]
+
+    def margin(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        """Return the predicted margin, and the deviation of its error."""
+        margin, std = self.main.margin(points)
+        if self.crashes is None:
+            return margin - self.shift, std
+        # On a like scale, a sampler that climbs the margin finds the crashes and the failures together.
+        score, score_std = np.multiply(self.crashes.margin(points), self.main.spread / self.crashes.spread)
+        decides = score > self.crash_side * margin
+        return np.where(decides, self.crash_side * score, margin) - self.shift, np.where(
+            decides, score_std, std
+        )
+
+    def __call__(self, X: FloatArray) -> Any:
+        """Stand in for the model: its outputs, or a classifier's score, and NaN where it would crash."""
+        outputs = self.main.outputs(points := Points(self.space or self.problem.inputs, X))
+        if self.crashes is not None:
+            outputs[self.crashes.mean(points) >= 0] = np.nan
+        return outputs[:, 0] if outputs.shape[1] == 1 else outputs

@@ -1,0 +1,119 @@
+"""From the surrogates that a user asks for to their fits."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from uqlearn._support.checks import check_count, draw_seed
+from uqlearn._support.typing import BoolArray, FloatArray
+from uqlearn.inputs import Inputs
+from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence
+from uqlearn.learning.fits._fit import Fit
+from uqlearn.learning.fits._low_fidelity import LowFidelity
+from uqlearn.learning.fits._rival import Rival
+from uqlearn.surrogates import (
+    MANY_OUTPUTS,
+    Candidate,
+    Chooser,
+    Points,
+    automatic_candidates,
+    boundary_classifier,
+    check_surrogates,
+    fitting,
+    folds,
+    given_candidates,
+    has_auto,
+    made_up,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogates:
+    """What the user has asked for: which surrogates, which folds, and any cheap model to lean on."""
+
+    surrogate: Any = "auto"
+    cv: Any = 5
+    low_fidelity: LowFidelity | None = None
+
+    def __post_init__(self) -> None:
+        check_surrogates(self.surrogate, classifiers=True)
+        if not hasattr(self.cv, "split"):
+            check_count("cv", self.cv, minimum=2)
+
+    def rehearse(self, inputs: Inputs, X: FloatArray, rng: np.random.Generator) -> None:
+        """Try the user's surrogates and folds on made-up outputs, so that a bad argument costs no run."""
+        regressors, classifiers = self._given(points := Points(inputs, X), rng)
+        y = made_up(points).y
+        try:
+            with fitting(quiet=True):
+                folds(self.cv, X, y > np.median(y) if classifiers and not regressors else y, rng)
+        except ValueError as error:
+            raise ValueError(f"cv={self.cv!r} cannot split the first {len(X)} runs: {error}") from None
+
+    def check_regresses(self) -> Self:
+        given = check_surrogates(self.surrogate, classifiers=True)
+        if not has_auto(self.surrogate) and all(map(is_classifier, given)):
+            raise ValueError("A classifier can only stand in for a failure probability: give a regressor.")
+        return self
+
+    @property
+    def takes_gradients(self) -> bool:
+        given = check_surrogates(self.surrogate, classifiers=True)
+        return has_auto(self.surrogate) or any(Candidate(each, "").takes("gradients") for each in given)
+
+    def fit(
+        self,
+        evidence: Evidence,
+        last: Fit | None,
+        earlier: Fit | None,
+        drawn: BoolArray,
+        going_on: bool,
+        rng: np.random.Generator,
+    ) -> Fit:
+        """Score the `last` fit on the new runs and refit, or start from the fit of an `earlier` question.
+
+        `drawn` marks the log's runs that lie where accuracy is wanted. Folds choose where forecasts cannot.
+        """
+        evidence.require()
+        drawn = drawn[evidence.rows]
+        fit = last.after_forecast(evidence, drawn) if last else self._first(evidence, earlier, rng)
+        by_folds = not going_on and drawn.sum() < MIN_RUNS
+        fit = replace(fit, seed=draw_seed(rng)).refitted(by_folds=by_folds, rivals=going_on)
+        return fit.with_rival(by_folds=by_folds or (last is None and earlier is not None))
+
+    def _given(self, points: Points, rng: np.random.Generator) -> tuple[list[Candidate], list[Candidate]]:
+        given = [each.rehearsed(points) for each in given_candidates(self.surrogate, points.inputs, rng)]
+        classifiers = [each for each in given if is_classifier(each.estimator)]
+        return [each for each in given if each not in classifiers], classifiers
+
+    def _first(self, evidence: Evidence, earlier: Fit | None, rng: np.random.Generator) -> Fit:
+        (own, classifiers), auto = self._given(evidence.points, rng), has_auto(self.surrogate)
+        inputs, width, choosers = evidence.points.inputs, evidence.outputs.shape[1], []
+        # The user's regressor may learn all the outputs at once.
+        for column in range(width) if auto or width == 1 else [slice(None)]:
+            limits = evidence.limits(column) if isinstance(column, int) else None
+            candidates = [
+                *(automatic_candidates(inputs, limits, few=width > MANY_OUTPUTS) if auto else []),
+                *own,
+            ]
+            if candidates and self.low_fidelity:
+                # These lead until their forecasts say otherwise.
+                names = evidence.runs.names
+                candidates[:0] = self.low_fidelity.candidates(
+                    names, column, width, self.surrogate, limits, rng
+                )
+            choosers += [Chooser.among(candidates, averages=auto)] * bool(candidates)
+        if earlier and (earlier.evidence.runs.names, len(earlier.choosers)) == (
+            evidence.runs.names,
+            len(choosers),
+        ):
+            same = earlier.evidence.points.inputs is inputs
+            choosers = [
+                new.inheriting(old, with_fits=same)
+                for new, old in zip(choosers, earlier.choosers, strict=True)
+            ]
+        sides = [*[boundary_classifier(inputs)] * auto, *classifiers]
+        rival = Rival(Chooser.among(sides)) if sides and evidence.targeted else None
+        return Fit(evidence, self.cv, tuple(choosers), rival, forecasts=earlier.forecasts if earlier else {})

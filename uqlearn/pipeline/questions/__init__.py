@@ -1,1 +1,0 @@
-"""One question after another, on the same runs."""
