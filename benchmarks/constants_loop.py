@@ -84,7 +84,7 @@ ROWS = {
     ),
     "Allows for holes among the failures": (
         "boundary._verdict.by_holes",
-        lambda _: Measurement.about(1.0, 0.0),
+        lambda *_: Measurement.about(1.0, 0.0),
         HOLES,
         {},
     ),

@@ -151,12 +151,12 @@ def _independent_errors(main: Margin, pool: Pool, rng: np.random.Generator) -> f
     return CANDIDATES * (CANDIDATES - 1) / max(float(counts @ correlation @ counts) - CANDIDATES, 1)
 
 
-def by_holes(failed: Sequence[bool]) -> Measurement:
-    """Allow for safe points among the sure failures, if any of the runs made there was one."""
-    if all(failed):
+def by_holes(failed: Sequence[bool], expected: bool) -> Measurement:
+    """Allow for safe points among the sure failures, if they are `expected` or a run made there was one."""
+    if all(failed) and not expected:
         return Measurement.about(1.0, 0.0)
-    share = sum(failed) / len(failed)
-    return Measurement(1.0, binomial_interval(sum(failed), len(failed), 0.95)[0], 1.0, 1 - share)
+    n, hits = max(len(failed), 1), sum(failed)
+    return Measurement(1.0, binomial_interval(hits, n, 0.95)[0], 1.0, 1 - hits / n)
 
 
 def doubtful(pool: Pool, n: int, rng: np.random.Generator) -> tuple[IntArray, FloatArray]:

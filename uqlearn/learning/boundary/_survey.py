@@ -15,12 +15,12 @@ from uqlearn.learning.boundary._measure import CANDIDATES, FAR, Measurement, by_
 from uqlearn.learning.boundary._placement import climbing_runs, drawn_runs, exploring_runs, telling_runs
 from uqlearn.learning.boundary._pool import POOL_POINTS, REACH, Pool, learn_proposal
 from uqlearn.learning.boundary._probes import probes, unprobed
-from uqlearn.learning.boundary._verdict import MAX_HALF_WIDTH, Verdict, judge, split
+from uqlearn.learning.boundary._verdict import Verdict, judge, split
 from uqlearn.learning.fits._evidence import MIN_RUNS
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.learning.fits._margins import Predictor
 from uqlearn.sampling import log_importance
-from uqlearn.surrogates import Points
+from uqlearn.surrogates import MIN_NEAR, Points
 from uqlearn.tables import check_points
 
 # Learning may stop early once the surrogate's 95% interval is within this share of the probability.
@@ -118,35 +118,30 @@ class Survey:
         if hurried and len(probing):
             n_exploring = min(len(probing), n - n // 4)
         probing, waiting = probing[:n_exploring], Points(self.pool.points.inputs, state.waiting)
-        U, drawn = self._at_boundary(n - n_exploring, progress, waiting, rng)
+        on_trial = progress > _MID_COURSE and self._lags_behind_signs()
+        U, drawn = self._at_boundary(n - n_exploring, on_trial, waiting, rng)
         if self.fit.classifies and self.pool.probability:
             # Signs at the boundary cannot show holes behind it, as a solver leaves that converges by luck.
             count = int((n - len(U) - len(probing)) / 3 + rng.random())
-            U = np.concatenate(
-                [U, self.pool.U[rng.choice(POOL_POINTS, count, p=self.pool.terms / self.pool.terms.sum())]]
-            )
+            rows = rng.choice(POOL_POINTS, count, p=self.pool.terms / self.pool.terms.sum())
+            U = np.concatenate([U, self.pool.U[rows]])
         design, count = np.concatenate([np.nan_to_num(runs.U), U, probing]), n - len(U) - len(probing)
         others = exploring_runs(predictor, self.pool.probability, design, count, rng)
         return np.concatenate([U, probing, others]), np.arange(n) < drawn
 
     def _at_boundary(
-        self, n: int, progress: float, waiting: Points, rng: np.random.Generator
+        self, n: int, on_trial: bool, waiting: Points, rng: np.random.Generator
     ) -> tuple[FloatArray, int]:
         """Return up to n points, and how many of the first were placed by what answers."""
         fit, pool, (values, signs) = self.fit, self.pool, split(self.fit, self.predictor, self.pool)
         if not (pool.probability or np.any(fit.evidence.margin >= 0)):
             return climbing_runs(np.nan_to_num(self._own_points().U), fit.evidence.margin, n, rng), 0
-        share, rival = float(values is None), fit.rival
+        share = float(values is None)
         if values and signs:
             # The crashes' edge gets its share of the doubt, but leaves the regression runs to measure by.
             shares = special.softmax([special.logsumexp(each.log_band) for each in (signs[1], values)])
             share = min(np.nan_to_num(shares[0]), 2 / 3)
-        on_trial = values and rival and rival.chooser.fits and rival.is_in_play and not self.predictor.shift
-        if (
-            on_trial := on_trial
-            and progress > _MID_COURSE
-            and min(w for _, w in self.outlooks[-3:]) > MAX_HALF_WIDTH
-        ):
+        if on_trial:
             # A classifier converges only on runs of its own choosing. A regression so poor can spare half.
             margin, std = fit.classification.margin(pool.points)
             signs, share = (fit.classification, replace(pool, margin=margin, std=std)), 1 / 2
@@ -158,6 +153,17 @@ class Survey:
             else U[:0]
         )
         return np.concatenate([own, U]), len(own) + len(U) * (not on_trial)
+
+    def _lags_behind_signs(self) -> bool:
+        """Whether a regression stays wider than signs alone would be: about d/n, from half of n runs."""
+        rival, dim = self.fit.rival, self.predictor.problem.inputs.standard_dim
+        if (
+            self.fit.classifies
+            or self.predictor.shift
+            or not (rival and rival.chooser.fits and rival.is_in_play)
+        ):
+            return False
+        return all(width > 2 * dim / n for n, width in self.outlooks[-MIN_NEAR:])
 
     def _outlook(self, rng: np.random.Generator) -> float:
         """Foresee the half-width from the size of the latest forecast errors, which takes no folds."""

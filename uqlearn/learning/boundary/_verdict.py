@@ -115,7 +115,7 @@ def judge(
         if signs:
             measurement = measurement.plus(by_signs(*signs, pool.probability, 2 * CANDIDATES, rng))
         if fit.classifies:
-            measurement = measurement.plus(by_holes(inside))
+            measurement = measurement.plus(by_holes(inside, fit.evidence.is_erratic))
     check = _check_of_signs(fit) if fit.classifies else _check_of_values(fit)
     objection = _objection(fit, predictor, pool, drawn, measurement, outlooks)
     if min(check.n_near) < MIN_NEAR and (share > NEGLIGIBLE_SHARE or fit.classifies or not pool.probability):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from uqlearn._support.causes import Concern
 from uqlearn._support.numerics import working_units
@@ -20,6 +21,8 @@ from uqlearn.surrogates import Points
 MIN_RUNS = 10
 # A constant in a file may have lost digits beyond this share of its value.
 _SAME_CONSTANT = 1e-5
+# Across the edge of a region of crashes, fewer than this share of neighbours differ.
+_MIXED = 0.2
 
 
 class TooFewRuns(ValueError):
@@ -115,6 +118,15 @@ class Evidence:
         """Whether enough runs have finished, and their outputs differ or some have crashed."""
         enough = len(self) >= MIN_RUNS and len(self.outputs) >= MIN_RUNS // 2
         return enough and bool(np.ptp(self.outputs, axis=0).any() or (self.targeted and self.runs.errors))
+
+    @property
+    def is_erratic(self) -> bool:
+        """Whether neighbours among the failures often differ in crashing: the solver converges by luck."""
+        failed = self.margin >= 0
+        if failed.sum() < MIN_RUNS or self.finished[failed].all():
+            return False
+        U, finished = self.points.features[failed], self.finished[failed]
+        return bool(np.mean(finished != finished[KDTree(U).query(U, 2)[1][:, 1]]) > _MIXED)
 
     @property
     def runs_to_start(self) -> int:

@@ -62,9 +62,9 @@ class Rival:
         margin, std = self.classification.margin(new.points)
         scores = np.append(self.scores, np.where(new.y, margin, -margin) / std * self.classification.std)
         gain = 0.0 if at_stake is None else at_stake - sign_losses(new.y, margin, std).sum()
-        return replace(
-            rival._gaining(np.clip(gain, -_MOST_GAINED, _MOST_GAINED)), scores=scores[-_REMEMBERED:]
-        )
+        # One that has seen few failures wins by calling everything safe, and could not lead the search.
+        most = _MOST_GAINED * (min(self.labels.y.sum(), np.sum(~self.labels.y)) >= MIN_RUNS)
+        return replace(rival._gaining(np.clip(gain, -_MOST_GAINED, most)), scores=scores[-_REMEMBERED:])
 
     def refitted(self, labels: Examples, splits: Splits) -> Self:
         chooser = self.chooser.cross_validated(labels, splits, lambda y, score: 1.0 * ((score >= 0) != y))
