@@ -212,7 +212,8 @@ def _reference(name: str) -> str:
     result, U = sampler.estimate(), sampler.proposal_.sample(100_000, np.random.default_rng(0))
     output, margin = model(sampler.problem_.inputs.from_standard(U))
     disagree = np.mean(~(output < threshold) != (margin >= 0))
-    return f'"{name}": ({result.value:.4e}, {result.relative_error:.4f}),  # {result.reliable}, {disagree:.1e} disagree'
+    figures = f"{result.value:.4e}, {result.relative_error:.4f}"
+    return f'"{name}": ({figures}),  # {result.reliable}, {disagree:.1e} disagree'
 
 
 if __name__ == "__main__":

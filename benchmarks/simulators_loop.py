@@ -30,7 +30,7 @@ STARTS = [
 def uneven(
     case: uq.problems.Benchmark, shortest: float, asynchronous: bool, seed: int
 ) -> tuple[Trial, float]:
-    """Return a study whose runs take up to ten times as long the nearer they fail, and the workers' busy share."""
+    """Return a study whose runs take up to ten times as long near failure, and its busy share."""
     spans, plain = [], case.problem.model.func
 
     def solver(x):

@@ -34,7 +34,7 @@ def quick(surrogate, **options):
 
 
 class Line(RegressorMixin, BaseEstimator):
-    """Predicts the first input, plus `bias` over the number of runs. Its errors may all be one, or be memorised."""
+    """The first input, plus `bias` over the number of runs. Its errors may be alike, or memorised."""
 
     def __init__(self, bias=0.0, correlation=0.0, memorises=False):
         self.bias, self.correlation, self.memorises = bias, correlation, memorises

@@ -130,7 +130,7 @@ def test_an_output_that_spans_decades_is_learned_at_its_threshold():
     assert result.reliable
 
 
-def test_outputs_that_had_two_values_at_first_go_on_as_a_regression():
+def test_outputs_that_had_two_values_at_first_get_regressions_later():
     sizes = []
 
     def model(X):
@@ -138,7 +138,8 @@ def test_outputs_that_had_two_values_at_first_go_on_as_a_regression():
         return X if len(sizes) > 1 else np.outer(np.where(X[:, 0] > 2, 4.0, 0.0), [1, 1])
 
     pipe = quick(budget=24, batch_size=8).fit(normal_problem(model, above=3, system="any"))
-    assert ["KrigingClassifier" in row["surrogate"] for row in pipe.history_[:2]] == [True, False]
+    assert pipe.history_[0]["surrogate"] == "KrigingClassifier"
+    assert pipe.candidates_.dropna(subset="output").relative_error.notna().all()
 
 
 def test_a_gradient_that_crashes_is_done_without():

@@ -96,8 +96,8 @@ def by_values(fit: Fit, pool: Pool, drawn: BoolArray, rng: np.random.Generator) 
         return Measurement.about(1.0, half_width, float(np.abs(changes).mean()))
     changes = np.minimum(changes_of(pool, errors[drawn], stds[drawn]), n)
     own = folds[unseen.folds[drawn]]
-    factor = max(float(np.mean(own + _capped(changes))), 1 / n)
-    spread = float(np.std(own + changes, ddof=1))
+    factor = max(float(np.mean(own * (1 + _capped(changes)))), 1 / n)
+    spread = float(np.std(own * (1 + changes), ddof=1))
     rows = evidence.rows[evidence.finished][unseen.rows[drawn]]
     spread = max(
         spread, _forecast_spread([fit.forecasts[row] for row in rows if row in fit.forecasts], n, len(folds))

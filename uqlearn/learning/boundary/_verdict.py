@@ -118,7 +118,8 @@ def judge(
             measurement = measurement.plus(by_holes(inside, fit.evidence.is_erratic))
     check = _check_of_signs(fit) if fit.classifies else _check_of_values(fit)
     objection = _objection(fit, predictor, pool, drawn, measurement, outlooks)
-    if min(check.n_near) < MIN_NEAR and (share > NEGLIGIBLE_SHARE or fit.classifies or not pool.probability):
+    decides = share > NEGLIGIBLE_SHARE or fit.classifies or not pool.probability
+    if decides and min(check.n_near) < MIN_NEAR and getattr(objection, "cause", None) != "plateau":
         finding = check.reason.strip()
         objection = Concern("too_few_runs", finding, _advice(fit.evidence, drawn, math.inf, ()))
     reason = (

@@ -115,9 +115,18 @@ class Evidence:
 
     @property
     def is_informative(self) -> bool:
-        """Whether enough runs have finished, and their outputs differ or some have crashed."""
-        enough = len(self) >= MIN_RUNS and len(self.outputs) >= MIN_RUNS // 2
-        return enough and bool(np.ptp(self.outputs, axis=0).any() or (self.targeted and self.runs.errors))
+        """Whether enough runs have finished, each input varied, and the outputs differ or crash."""
+        if len(self) < MIN_RUNS or len(self.outputs) < MIN_RUNS // 2:
+            return False
+        inputs = self.points.inputs
+        varied = np.ptp(self.runs.X[:, inputs.random_columns], axis=0) > 0
+        if not all(varied | [variable.discrete for variable in inputs.random_variables]):
+            return False
+        return bool(np.ptp(self.outputs, axis=0).any() or (self.targeted and self.runs.errors))
+
+    @property
+    def has_two_values(self) -> bool:
+        return len(np.unique(self.outputs, axis=0)) <= 2
 
     @property
     def is_erratic(self) -> bool:

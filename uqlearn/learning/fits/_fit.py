@@ -218,7 +218,7 @@ class Fit:
     def _regresses(self) -> bool:
         """An output with two values, or with one beside the crashes, leaves a regression nothing to learn."""
         has_sides = self.rival is not None and np.ptp(1.0 * self._labels.y)
-        return bool(self.choosers) and not (has_sides and len(np.unique(self.evidence.outputs, axis=0)) <= 2)
+        return bool(self.choosers) and not (has_sides and self.evidence.has_two_values)
 
     @property
     def _leaders(self) -> tuple[Chooser, ...]:

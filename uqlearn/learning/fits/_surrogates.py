@@ -114,6 +114,7 @@ class Surrogates:
                 new.inheriting(old, with_fits=same)
                 for new, old in zip(choosers, earlier.choosers, strict=True)
             ]
-        sides = [*[boundary_classifier(inputs)] * auto, *classifiers]
+        sides = [boundary_classifier(inputs)] * (auto or (evidence.has_two_values and not classifiers))
+        sides += classifiers
         rival = Rival(Chooser.among(sides)) if sides and evidence.targeted else None
         return Fit(evidence, self.cv, tuple(choosers), rival, forecasts=earlier.forecasts if earlier else {})

@@ -17,7 +17,7 @@ from uqlearn.surrogates.kriging._kernels import correlation_and_slope
 from uqlearn.surrogates.kriging._kriging import check_covariance
 from uqlearn.surrogates.kriging._likelihood import Evaluation, Setting
 from uqlearn.surrogates.kriging._process import Conditioned, Prediction, conditioned
-from uqlearn.surrogates.kriging._warped_likelihood import WarpedLikelihood
+from uqlearn.surrogates.kriging._warped_likelihood import LEAST_LOG_LENGTH, WarpedLikelihood
 
 _KERNEL = "matern52"
 # The runs that tune the process, and that it is conditioned on. The time grows as the cube of each.
@@ -106,6 +106,8 @@ class WarpedKriging(WarpedSurrogate):
         check_choice("space", self.space, SPACES)
         check_choice("rotate", self.rotate, (True, False))
         few, self._unit = training.at_most(_TUNING_ROWS), spread_of(training.y)
+        # A length that has shrunk to its bound has no slope to lead it back.
+        warm = warm and bool(self._setting.log_lengths.min() > LEAST_LOG_LENGTH)
         if not warm:
             dim = self._coordinates(few.points).shape[1]
             self._axes: FloatArray | None = None

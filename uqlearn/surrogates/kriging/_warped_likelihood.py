@@ -7,6 +7,8 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._warp import Warp, likeliest_warp
 from uqlearn.surrogates.kriging._likelihood import LOG_SHARE_BOUNDS, Likelihood, Setting
 
+LEAST_LOG_LENGTH = math.log(1e-2)
+
 
 @dataclass(frozen=True)
 class WarpedLikelihood(Likelihood):
@@ -14,7 +16,7 @@ class WarpedLikelihood(Likelihood):
 
     unit: float = 1.0
 
-    _log_length_bounds = math.log(1e-2), math.log(1e6)
+    _log_length_bounds = LEAST_LOG_LENGTH, math.log(1e6)
     # A firmer pull is what lets a hundred lengths be fitted to as few runs.
     _prior_std = 1.5
     _least_gain = 0.2
