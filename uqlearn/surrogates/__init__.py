@@ -66,6 +66,7 @@ from uqlearn.surrogates.selection._offers import (
     check_surrogates,
     given_candidates,
     has_auto,
+    joint_candidates,
     overall_candidates,
     seeded,
 )

@@ -242,7 +242,7 @@ class Fit:
             evidence.outputs.shape[1],
         )
         if len(self.choosers) < width:
-            return [(slice(None), Examples(points, evidence.outputs))]
+            return [(slice(None), Examples(points, evidence.outputs, gradients))]
         return [
             (k, Examples(points, evidence.outputs[:, k], None if gradients is None else gradients[:, k]))
             for k in range(width)
@@ -264,19 +264,26 @@ class Fit:
 
     def _loss(self, columns: Any, drawn: Any, truth: FloatArray, predicted: FloatArray) -> FloatArray:
         """Square the errors. Count those of the `drawn` runs and, given a threshold, any that cross it."""
-        evidence, losses = self.evidence, np.zeros(len(truth))
-        for place, column in enumerate(np.atleast_1d(np.arange(evidence.outputs.shape[1])[columns])):
-            limits = evidence.limits(column) or ()
-            seen = without_collapse(evidence.outputs[:, column], limits)
-            pair = np.array([np.reshape(each, (len(truth), -1))[:, place] for each in (truth, predicted)])
-            # Past the outputs seen, an error is as bad as it can be.
-            pair, unit = np.clip(pair, seen.min() - np.ptp(seen), seen.max() + np.ptp(seen)), spread_of(seen)
-            weights = np.zeros(len(truth)) if limits else drawn | ~np.any(drawn)
-            for threshold in filter(np.isfinite, limits):
-                distance = distance_to_threshold(*(pair - threshold)) / (NEAR_BAND * unit)
-                weights = np.maximum(weights, (drawn | (distance == 0)) / (1 + distance**4))
-            losses += weights * ((pair[1] - pair[0]) / unit) ** 2
-        return losses
+        low, high, unit, *limits = (np.atleast_1d(each[columns]) for each in self._ranges)
+        # Past the outputs seen, an error is as bad as it can be.
+        pair = np.clip(np.reshape([truth, predicted], (2, len(truth), -1)), low, high)
+        drawn = np.reshape(drawn, (-1, 1))
+        weights = np.isnan(limits[0]) * (drawn | ~drawn.any())
+        for threshold in limits:
+            is_set = np.isfinite(threshold)
+            distance = distance_to_threshold(*(pair - np.where(is_set, threshold, 0))) / (NEAR_BAND * unit)
+            weights = np.maximum(weights, is_set * (drawn | (distance == 0)) / (1 + distance**4))
+        return np.asarray(np.sum(weights * ((pair[1] - pair[0]) / unit) ** 2, axis=1))
+
+    @cached_property
+    def _ranges(self) -> FloatArray:
+        """For each output: the bounds of a sane prediction, its spread, and its safe range or NaN."""
+        rows = []
+        for column, outputs in enumerate(self.evidence.outputs.T):
+            seen = without_collapse(outputs, (limits := self.evidence.limits(column)) or ())
+            sane = seen.min() - np.ptp(seen), seen.max() + np.ptp(seen)
+            rows.append([*sane, spread_of(seen), *(limits or (np.nan, np.nan))])
+        return np.transpose(rows)
 
     def _calibration(self) -> FloatArray:
         """Return, for each output, the size of its latest errors in its surrogate's own deviations."""

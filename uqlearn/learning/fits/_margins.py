@@ -96,11 +96,12 @@ class Regression:
         if not any(fit.guide.has_covariance for fit in self.fits):
             return None
         deciding, matrix = self.decide(self.outputs(points))[1], np.eye(len(points))
+        if len(self.fits) == 1:
+            return self.fits[0].guide.correlation(points, deciding)
         for column in np.unique(deciding):
-            # There is a fit for each output, or one for them all.
-            guide, rows = self.fits[column % len(self.fits)].guide, np.flatnonzero(deciding == column)
+            guide, rows = self.fits[column].guide, np.flatnonzero(deciding == column)
             if guide.has_covariance:
-                matrix[np.ix_(rows, rows)] = guide.correlation(points[rows], column // len(self.fits))
+                matrix[np.ix_(rows, rows)] = guide.correlation(points[rows])
         return matrix
 
 

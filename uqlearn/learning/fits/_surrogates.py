@@ -25,6 +25,7 @@ from uqlearn.surrogates import (
     folds,
     given_candidates,
     has_auto,
+    joint_candidates,
     made_up,
 )
 
@@ -91,13 +92,16 @@ class Surrogates:
     def _first(self, evidence: Evidence, earlier: Fit | None, rng: np.random.Generator) -> Fit:
         (own, classifiers), auto = self._given(evidence.points, rng), has_auto(self.surrogate)
         inputs, width, choosers = evidence.points.inputs, evidence.outputs.shape[1], []
-        # The user's regressor may learn all the outputs at once.
-        for column in range(width) if auto or width == 1 else [slice(None)]:
+        # The user's regressor may learn all the outputs at once. A cheap model guides them one by one.
+        apart = width == 1 or (auto and (width <= MANY_OUTPUTS or self.low_fidelity))
+        for column in range(width) if apart else [slice(None)]:
             limits = evidence.limits(column) if isinstance(column, int) else None
-            candidates = [
-                *(automatic_candidates(inputs, limits, few=width > MANY_OUTPUTS) if auto else []),
-                *own,
-            ]
+            if auto and not apart:
+                each = [evidence.limits(k) for k in range(width)]
+                candidates = [*joint_candidates(inputs, evidence.outputs, each if all(each) else None), *own]
+            else:
+                few = width > MANY_OUTPUTS
+                candidates = [*(automatic_candidates(inputs, limits, few=few) if auto else []), *own]
             if candidates and self.low_fidelity:
                 # These lead until their forecasts say otherwise.
                 names = evidence.runs.names

@@ -168,6 +168,10 @@ class Likelihood:
         # The gradient is half the product of ∂K with K⁻¹, less its parts along the trend and the weights.
         # Both are symmetric, so that is the product with this lower triangle, once its diagonal is halved.
         directions = np.column_stack([solve_lower(fit.factor, fit.Q, transposed=True), weights])
+        if residual.ndim > 1:
+            # The curvature is an estimate from one draw of the process, and the columns' sum is such a draw.
+            size = math.sqrt(fit.freedom) / (np.linalg.norm(residual.sum(axis=1)) or 1.0)
+            weights, residual = size * weights.sum(axis=1), size * residual.sum(axis=1)
         inverse = lapack.dpotri(fit.factor, lower=True)[0]
         inverse = blas.dsyrk(-1.0, directions, beta=1.0, c=inverse, lower=True, overwrite_c=True)
         np.fill_diagonal(inverse, inverse.diagonal() / 2)

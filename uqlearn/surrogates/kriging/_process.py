@@ -54,15 +54,19 @@ def whiten_rows(factor: FloatArray, rows: FloatArray, inverted: bool = False) ->
 
 
 class TrendFit:
-    """Generalised least squares of y on the (n, p) trend F, given the covariance's Cholesky factor."""
+    """Generalised least squares of y on the (n, p) trend F, given the covariance's Cholesky factor.
+
+    If y has columns, they share the covariance, and `squares` is their sum.
+    """
 
     def __init__(self, factor: FloatArray, F: FloatArray, y: FloatArray) -> None:
         self.factor = factor
         whitened = solve_lower(factor, np.column_stack([F, y]))
-        self.Q, self.R = linalg.qr(whitened[:, :-1], mode="economic", check_finite=False)
-        self.projection = whitened[:, -1] @ self.Q
-        self.residual = whitened[:, -1] - self.Q @ self.projection
-        self.squares = max(float(self.residual @ self.residual), EPSILON**2)
+        self.Q, self.R = linalg.qr(whitened[:, : F.shape[1]], mode="economic", check_finite=False)
+        outputs = whitened[:, F.shape[1] :].reshape(y.shape)
+        self.projection = (outputs.T @ self.Q).T
+        self.residual = outputs - self.Q @ self.projection
+        self.squares = max(float(np.vdot(self.residual, self.residual)), EPSILON**2)
         self.freedom = max(len(y) - F.shape[1], 1)
 
     def log_determinant(self) -> float:
@@ -110,7 +114,7 @@ class Prediction:
         self._k = correlation(process.kernel, Z, process.points)
         self.mean: FloatArray = self._k @ process.weights + F @ process.trend_coef
         if features is not None and process.features is not None:
-            self.mean += features @ (process.weights @ process.features)
+            self.mean += features @ (process.weights.T @ process.features).T
 
     def variance(self) -> FloatArray:
         known, unknown, prior = self._parts
@@ -131,6 +135,13 @@ class Prediction:
         """Return K⁻¹k, the runs' weights in a column for each point. Ask last, of an inverted factor."""
         factor, known = self._process.factor, self._parts[0].T
         return np.asarray(blas.dtrmm(1.0, factor, known, lower=True, trans_a=True, overwrite_b=True))
+
+    def local(self, misfits: FloatArray) -> FloatArray:
+        """Return the mean misfit of the runs that each point leans on: a model is seldom stationary."""
+        leaning = self.leaning()
+        leaning *= leaning
+        leaning += 1e-100
+        return np.asarray(misfits @ leaning / leaning.sum(axis=0))
 
     @cached_property
     def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray | float]:
@@ -161,7 +172,7 @@ def conditioned(
     root = lapack.dtrtri(fit.factor, lower=True)[0]
     precision = np.maximum(_squares(root.T - (root.T @ fit.Q) @ fit.Q.T), EPSILON)
     coef, spread = inverse @ fit.projection, np.vstack([-fit.Q, inverse])
-    errors = fit.squares / fit.freedom, weights / precision, 1 / precision
+    errors = fit.squares / fit.freedom, (weights.T / precision).T, 1 / precision
     factor = root if invert else fit.factor
     return Conditioned(kernel, Z, factor, weights, coef, spread, nugget, *errors, inverted=invert)
 

@@ -21,8 +21,8 @@ from uqlearn.surrogates.kriging._warped_likelihood import LEAST_LOG_LENGTH, Warp
 
 _KERNEL = "matern52"
 # The runs that tune the process, and that it is conditioned on. The time grows as the cube of each.
-_TUNING_ROWS, _CONDITIONING_ROWS = 400, 800
-_STEPS = 12
+TUNING_ROWS, _CONDITIONING_ROWS = 400, 800
+STEPS = 12
 # The axes come from the last fit's gradients, so a fit from nothing turns them so many times.
 _COLD_TURNS = 4
 # The log shares of a trend and of a noise, to start from.
@@ -105,17 +105,14 @@ class WarpedKriging(WarpedSurrogate):
     def _fit(self, training: TrainingSet, warm: bool) -> None:
         check_choice("space", self.space, SPACES)
         check_choice("rotate", self.rotate, (True, False))
-        few, self._unit = training.at_most(_TUNING_ROWS), spread_of(training.y)
+        few, self._unit = training.at_most(TUNING_ROWS), spread_of(training.y)
         # A length that has shrunk to its bound has no slope to lead it back.
         warm = warm and bool(self._setting.log_lengths.min() > LEAST_LOG_LENGTH)
         if not warm:
             dim = self._coordinates(few.points).shape[1]
             self._axes: FloatArray | None = None
             self._prior_offsets = np.zeros(dim)
-            shares = np.array([_START_TREND] * (1 + len(_trends(few.points))) + [_START_NOISE])
-            start = Setting(
-                _KERNEL, np.full(dim, math.log(3 * math.sqrt(dim))), _START_NOISE, log_shares=shares
-            )
+            start = first_setting(few.points, dim)
             for _ in range(2):
                 start = self._tune(few, start).setting
             self._condition(few, self._likelihood(few).evaluate(start))
@@ -130,13 +127,10 @@ class WarpedKriging(WarpedSurrogate):
 
     def _tune(self, training: TrainingSet, start: Setting) -> Evaluation:
         likelihood = self._likelihood(training)
-        return likelihood.maximise(likelihood.rewarped(start, training.thresholds), steps=_STEPS)
+        return likelihood.maximise(likelihood.rewarped(start, training.thresholds), steps=STEPS)
 
     def _likelihood(self, training: TrainingSet) -> WarpedLikelihood:
-        """The further terms are the random trends and, last, a noise that grows away from the threshold."""
-        terms = np.array(
-            [*(each @ each.T for each in _trends(training.points)), np.diag(training.remoteness**4)]
-        )
+        terms = likelihood_terms(training.points, training.remoteness)
         Z, F = self._rotated(training.points), np.ones((len(training.y), 1))
         return WarpedLikelihood(Z, F, training.y, None, terms, self._prior_offsets, self._unit)
 
@@ -150,14 +144,10 @@ class WarpedKriging(WarpedSurrogate):
         self._setting, self.warp_ = at.setting, at.setting.warp
         self._offset, self._scale = self.warp_(training.y).mean(), self.warp_.scale(training.y, self._unit)
         process = conditioned(_KERNEL, at.points, at.fit, at.nugget, invert=True)
-        self._process = replace(process, features=self._trend_features(training.points, at.points))
+        self._process = replace(process, features=trend_features(self._setting, training.points, at.points))
         # Each run's leave-one-out error, squared and in its own deviations, averaged with the typical one.
         squares = process.loo_residuals**2 / process.loo_variances
         self._misfits = (squares + np.median(squares) / special.ndtri(0.75) ** 2) / 2
-
-    def _trend_features(self, points: Points, scaled: FloatArray) -> FloatArray:
-        pairs = zip(np.exp(self._setting.log_shares[:-1] / 2), [scaled, *_trends(points)], strict=True)
-        return np.hstack([root * part for root, part in pairs])
 
     def _turned(self, training: TrainingSet) -> Setting:
         """Turn the axes to those of the gradients' mean outer product, and return lengths to start from."""
@@ -187,7 +177,7 @@ class WarpedKriging(WarpedSurrogate):
     def _at(self, points: Points) -> Prediction:
         scaled = self._rotated(points) * np.exp(-self._setting.log_lengths)
         return Prediction(
-            self._process, scaled, np.ones((len(points), 1)), self._trend_features(points, scaled)
+            self._process, scaled, np.ones((len(points), 1)), trend_features(self._setting, points, scaled)
         )
 
     def _predict(self, points: Points, return_std: bool) -> list[FloatArray]:
@@ -196,12 +186,22 @@ class WarpedKriging(WarpedSurrogate):
         if not return_std:
             return [mean]
         variance = at.variance() + math.exp(self._setting.log_noise)
-        # A model is seldom stationary, so scale by the misfit of the runs that each point leans on.
-        leaning = at.leaning()
-        leaning *= leaning
-        leaning += 1e-100
-        local = self._misfits @ leaning / leaning.sum(axis=0)
-        return [mean, np.sqrt(local * variance) / self._scale]
+        return [mean, np.sqrt(at.local(self._misfits) * variance) / self._scale]
+
+
+def first_setting(points: Points, dim: int) -> Setting:
+    shares = np.array([_START_TREND] * (1 + len(_trends(points))) + [_START_NOISE])
+    return Setting(_KERNEL, np.full(dim, math.log(3 * math.sqrt(dim))), _START_NOISE, log_shares=shares)
+
+
+def likelihood_terms(points: Points, remoteness: FloatArray) -> FloatArray:
+    """Return the covariances of the random trends and, last, of a noise that grows away from a threshold."""
+    return np.array([*(each @ each.T for each in _trends(points)), np.diag(remoteness**4)])
+
+
+def trend_features(setting: Setting, points: Points, scaled: FloatArray) -> FloatArray:
+    pairs = zip(np.exp(setting.log_shares[:-1] / 2), [scaled, *_trends(points)], strict=True)
+    return np.hstack([root * part for root, part in pairs])
 
 
 def _trends(points: Points) -> list[FloatArray]:

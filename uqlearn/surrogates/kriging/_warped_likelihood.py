@@ -11,16 +11,24 @@ LEAST_LOG_LENGTH = math.log(1e-2)
 
 
 @dataclass(frozen=True)
-class WarpedLikelihood(Likelihood):
-    """`y` is in the model's own units, and `unit` is its typical spread."""
-
-    unit: float = 1.0
+class TrendsLikelihood(Likelihood):
+    """That of a process on top of random trends, in many inputs and on few runs."""
 
     _log_length_bounds = LEAST_LOG_LENGTH, math.log(1e6)
     # A firmer pull is what lets a hundred lengths be fitted to as few runs.
     _prior_std = 1.5
     _least_gain = 0.2
     _nugget_factor = 10.0
+
+    def _noise_bounds(self) -> tuple[float, float]:
+        return LOG_SHARE_BOUNDS
+
+
+@dataclass(frozen=True)
+class WarpedLikelihood(TrendsLikelihood):
+    """`y` is in the model's own units, and `unit` is its typical spread."""
+
+    unit: float = 1.0
 
     def rewarped(self, setting: Setting, thresholds: FloatArray) -> Setting:
         """Return the setting with the best of many warps, at the price of one factorisation."""
@@ -34,6 +42,3 @@ class WarpedLikelihood(Likelihood):
     def _output_slopes(self, setting: Setting) -> FloatArray:
         warp = setting.warp
         return super()._output_slopes(setting) if warp.identity else warp.derivatives(self.y, self.unit)
-
-    def _noise_bounds(self) -> tuple[float, float]:
-        return LOG_SHARE_BOUNDS

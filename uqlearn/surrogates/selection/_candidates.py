@@ -35,7 +35,7 @@ _SUREST = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Finished runs. `y` is (n,) or (n, m); `gradients` are those of one output, NaN where unknown.
+    """Finished runs. `y` is (n,) or (n, m); `gradients` are (n, d) or (n, m, d), NaN where unknown.
 
     Where `y` holds labels, `values` may hold the outputs behind them.
     """
@@ -143,7 +143,8 @@ class Fitted:
 
     @property
     def has_covariance(self) -> bool:
-        return self.has_std and _offers(_final_step(self.model), self._method, "return_cov")
+        offers = _offers(_final_step(self.model), self._method, "return_cov")
+        return self.has_std and (offers or hasattr(self.model, "correlation_of"))
 
     def predict(self, points: Points, return_std: bool = False) -> Any:
         """Return the outputs, or a classifier's score; with their deviations, all 1 if it knows none."""
@@ -155,9 +156,16 @@ class Fitted:
         mean = self._score(self._seen(points)) if plain else _squeezed(self._ask(points))
         return (mean, np.ones(mean.shape)) if return_std else mean
 
-    def correlation(self, points: Points, column: int = 0) -> FloatArray:
-        """Return how the errors of one output go together at some points. It must have a covariance."""
-        covariance = np.atleast_3d(self._ask(points, return_cov=True)[1])[:, :, column]
+    def correlation(self, points: Points, column: Any = 0) -> FloatArray:
+        """Return how the errors go together at some points, in one output or in one for each point.
+
+        It must have a covariance. Errors in different outputs are independent, unless the model knows better.
+        """
+        columns = np.broadcast_to(column, len(points))
+        if hasattr(self.model, "correlation_of"):
+            return np.asarray(self.model.correlation_of(self._seen(points), columns))
+        covariance = np.atleast_3d(self._ask(points, return_cov=True)[1])[np.arange(len(points)), :, columns]
+        covariance = covariance * np.equal.outer(columns, columns)
         stds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         matrix = np.clip(covariance / stds / stds[:, np.newaxis], -1, 1)
         np.fill_diagonal(matrix, 1)

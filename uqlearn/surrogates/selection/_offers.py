@@ -1,6 +1,7 @@
 """From what a user passes as `surrogate` to the candidates that are tried."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from uqlearn._support.checks import draw_seed
 from uqlearn._support.labels import labels_by_column
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warped_regressor import WarpedRegressor
@@ -18,6 +20,10 @@ from uqlearn.surrogates.classifier._classifier import KrigingClassifier
 from uqlearn.surrogates.classifier._piecewise import PiecewiseKriging
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
+from uqlearn.surrogates.many._each import SeparateKriging
+from uqlearn.surrogates.many._shapes import has_few_shapes
+from uqlearn.surrogates.many._shared import SharedKriging
+from uqlearn.surrogates.many._sparse import SparsePolynomials
 from uqlearn.surrogates.ridge._max_affine import MaxAffineRegressor
 from uqlearn.surrogates.ridge._ridge_function import RidgeFunctionRegressor
 from uqlearn.surrogates.selection._candidates import Candidate
@@ -27,8 +33,9 @@ from uqlearn.surrogates.selection._compose import supply_inputs
 _STEADY_KERNEL = "matern52"
 # The patience of the candidates that are slow to fit. More saves time, and delays a late winner.
 _SLOW = 1.6
-# With more outputs than this, fewer candidates are tried on each, or the time would be too long.
-MANY_OUTPUTS = 8
+# More outputs than this are learned together, or the time would be too long. Up to the second number, a
+# process for each is still among the rivals.
+MANY_OUTPUTS, _MOST_APART = 8, 40
 
 
 class _NotASurrogate(TypeError, ValueError):
@@ -46,9 +53,7 @@ def automatic_candidates(inputs: Inputs, threshold: Any = None, *, few: bool = F
     if few:
         return [Candidate(WarpedKriging(**options), "WarpedKriging"), chaos]
     kriging, planes = [], []
-    for space, where in list({"standard": "", "physical": " in physical space"}.items())[
-        : 2 - inputs.all_normal
-    ]:
+    for space, where in _spaces(inputs):
         for rotate, how in list({False: "", True: ", rotated"}.items())[: inputs.standard_dim]:
             kriging.append(
                 Candidate(WarpedKriging(space=space, rotate=rotate, **options), f"WarpedKriging{where}{how}")
@@ -66,6 +71,27 @@ def automatic_candidates(inputs: Inputs, threshold: Any = None, *, few: bool = F
         # At a threshold the classifier is a rival by itself.
         *[Candidate(PiecewiseKriging(inputs), "PiecewiseKriging", patience=_SLOW)] * (threshold is None),
     ]
+
+
+def joint_candidates(inputs: Inputs, outputs: FloatArray, limits: Any = None) -> list[Candidate]:
+    """Return the surrogates worth trying on many outputs at once, given those of the first runs."""
+    options = {"inputs": inputs, "limits": limits}
+    shared = [
+        Candidate(SharedKriging(space=space, **options), f"SharedKriging{where}")
+        for space, where in _spaces(inputs)
+    ]
+    sparse = Candidate(SparsePolynomials(**options), "SparsePolynomials", patience=_SLOW)
+    if outputs.shape[1] <= _MOST_APART and not has_few_shapes(outputs):
+        return [*shared, sparse, Candidate(SeparateKriging(**options), "SeparateKriging", patience=_SLOW)]
+    apart = [
+        Candidate(SharedKriging(space=space, apart=True, **options), f"SharedKriging{where}, by components")
+        for space, where in _spaces(inputs)
+    ]
+    return [*shared, sparse, *(replace(each, patience=_SLOW) for each in apart)]
+
+
+def _spaces(inputs: Inputs) -> list[tuple[str, str]]:
+    return [("standard", ""), ("physical", " in physical space")][: 2 - inputs.all_normal]
 
 
 def check_surrogates(surrogate: Any, *, classifiers: bool = False) -> list[Any]:

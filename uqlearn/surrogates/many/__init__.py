@@ -1,0 +1,1 @@
+"""Regressors of many outputs, at nearly the cost of one."""
