@@ -3,7 +3,7 @@
 from uqlearn import _moved, base, mcmc, plot, problems
 from uqlearn._support import printing as _printing
 from uqlearn.calibration import BayesianCalibration, CalibrationEstimate, CalibrationProblem
-from uqlearn.core import Estimate, ProbabilityEstimate, Problem
+from uqlearn.core import Estimate, ProbabilityEstimate, Problem, all_of, any_of, at_least
 from uqlearn.design import DesignEstimate, DesignOptimizer, DesignProblem
 from uqlearn.exceptions import (
     ModelError,
@@ -30,6 +30,7 @@ from uqlearn.inputs import (
     fit_marginal,
     goodness_of_fit,
     marginal,
+    repeated,
     tail_dependence,
 )
 from uqlearn.models import Command, Model, OfflineModel, UMBridgeModel
@@ -205,6 +206,9 @@ __all__ = [
     "WarpedKriging",
     "WarpedRegressor",
     "WeightedSample",
+    "all_of",
+    "any_of",
+    "at_least",
     "base",
     "check_surrogate",
     "correlation_matrix",
@@ -215,6 +219,7 @@ __all__ = [
     "plot",
     "problems",
     "read_table",
+    "repeated",
     "tail_dependence",
     "wilks_sample_size",
     "write_table",

@@ -19,6 +19,11 @@ class Names(list[str]):
         self.labels = dict(getattr(names, "labels", {}) if labels is None else labels)
 
 
+def some_names(names: Sequence[str], columns: Iterable[int]) -> Names:
+    some = [names[column] for column in columns]
+    return Names(some, {name: own for name, own in Names(names).labels.items() if name in some})
+
+
 def labels_by_column(names: Sequence[str]) -> dict[int, Labels]:
     return {names.index(name): labels for name, labels in getattr(names, "labels", {}).items()}
 

@@ -123,8 +123,7 @@ class FailureGivenData:
         self.columns = [joint.names.index(name) for name in prior.names]
         if not inputs.named:
             joint = Inputs(list(joint.marginals.values()), joint.copula)
-        event = {"above": problem.above, "below": problem.below, "system": problem.system}
-        self.problem = Problem(problem.model, joint, on_error=problem.on_error, **event)
+        self.problem = problem.changed(inputs=joint)
 
     def estimate(
         self, budget: int, batch_size: int | None, confidence: float, asynchronous: bool

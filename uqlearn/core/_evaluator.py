@@ -1,6 +1,7 @@
 """The only road from an estimator to the model."""
 
 import re
+import sys
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,11 +12,12 @@ from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core._differences import central_slope, forward_slopes
 from uqlearn.core._event import Event
+from uqlearn.core._modes import FailedOutputs
 from uqlearn.core._problem import Problem
 from uqlearn.core._rounding import resolution
 from uqlearn.core._visits import Visits
 from uqlearn.exceptions import ModelError
-from uqlearn.models import PER_POINT_REMEDY, Runs, output_columns
+from uqlearn.models import PER_POINT_REMEDY, Runs, output_columns, output_names
 
 # This many crashes with no finished run mean a broken model, whatever `on_error` says.
 _HOPELESS_CRASHES = 16
@@ -50,6 +52,10 @@ class Evaluator:
 
     batch_size: int | None = None
     chosen: tuple[str, ...] = ()
+    #: Under a limit state, the evaluator that runs the model and keeps its own outputs.
+    _inner: "Evaluator | None" = None
+    #: Which outputs failed in each failing run, where there are several.
+    failed_outputs: FailedOutputs | None = None
 
     def __init__(self, problem: Problem, budget: int, batch_size: int | None = None) -> None:
         self.problem, self.budget, self.batch_size = problem, budget, batch_size
@@ -64,6 +70,13 @@ class Evaluator:
         self._n_seen, self._stride = 0, 1
         self._n_outputs: int | None = None
         self._units: FloatArray | None = None
+        self._inner = problem.stated and Evaluator(problem.of_model, sys.maxsize)
+
+    def leave_out_limit_state(self) -> None:
+        """Take the model's own points from now on, and return its own outputs, as a learning loop needs."""
+        if self._inner is not None:
+            self.problem, self.visits, self.chosen = self._inner.problem, self._inner.visits, ()
+            self._inner = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -134,6 +147,8 @@ class Evaluator:
 
     def _run_batch(self, X: FloatArray) -> Runs:
         inputs = self.problem.inputs
+        if self._inner is not None:
+            return self._count(self._through_limit_state(self._inner, X))
         try:
             runs = self.problem.model.run_points(X, inputs.names, inputs.named)
         except (ModelError, KeyboardInterrupt) as error:
@@ -141,19 +156,35 @@ class Evaluator:
             raise
         return self.accept(runs)
 
+    def _through_limit_state(self, inner: "Evaluator", X: FloatArray) -> Runs:
+        stated = self.problem.stated
+        assert stated is not None
+        runs = inner.run_whole(X[:, stated.taken])
+        try:
+            return stated.of_runs(runs, X)
+        except Exception as error:
+            inner._attach_runs(error)
+            raise
+
     def accept(self, runs: Runs) -> Runs:
         """Count runs that the model has just made, and apply `on_error` to them."""
         inputs = self.problem.inputs
         try:
             if not all(_NUMBERED.fullmatch(name) for name in self.chosen):
                 runs = self.problem.model.name_outputs(runs, inputs.names, inputs.named)
-            self.n_calls += len(runs.X)
-            self.n_crashed += len(runs.errors)
-            if len(runs.errors) < len(runs.X):
-                self._n_outputs = runs.outputs.shape[1]
-            if runs.errors:
-                runs = self._settle_crashes(runs)
         except (ModelError, KeyboardInterrupt) as error:
+            self._attach_runs(error)
+            raise
+        return self._count(runs)
+
+    def _count(self, runs: Runs) -> Runs:
+        self.n_calls += len(runs.X)
+        self.n_crashed += len(runs.errors)
+        if len(runs.errors) < len(runs.X):
+            self._n_outputs = runs.outputs.shape[1]
+        try:
+            runs = self._settle_crashes(runs) if runs.errors else runs
+        except ModelError as error:
             self._attach_runs(error)
             raise
         self._keep(runs)
@@ -162,6 +193,9 @@ class Evaluator:
 
     def _attach_runs(self, error: BaseException) -> None:
         """Put the earlier runs on an exception, before those of its own batch that it may carry."""
+        if self._inner is not None:
+            self._inner._attach_runs(error)
+            return
         carried = vars(error)
         if carried.get("X") is not None and len(carried["X"]):
             runs = Runs(carried["X"], carried["y"].reshape(len(carried["X"]), -1))
@@ -232,7 +266,8 @@ class Evaluator:
 
     def margin_of(self, runs: Runs) -> FloatArray:
         """Return the (n,) margins of runs that have been made."""
-        return self.event.combine(self.margins_of(runs))
+        margins = self.margins_of(runs)
+        return np.asarray(margins[:, 0]) if not runs.width else self.event.combine(margins)
 
     def margins_of(self, runs: Runs) -> FloatArray:
         """Return (n, m) margins, one per output.
@@ -243,7 +278,8 @@ class Evaluator:
         """
         runs = self.select(runs, self.event.names) if self.event.names else runs
         try:
-            margins = self.event.margins(runs.outputs)
+            self.problem.note_outputs(runs)
+            margins = self.event.margins(runs.outputs) if runs.width else np.array(runs.outputs)
         except ValueError as error:
             self._attach_runs(error)
             raise
@@ -252,9 +288,14 @@ class Evaluator:
             typical = np.median(sizes, axis=0) if margins.shape[1] > 1 else working_units(sizes)
             typical = np.where(typical > 0, typical, sizes.max(axis=0))
             self._units = np.where(typical > 0, typical, 1.0)
-        margins /= self.units
+        if runs.width:
+            margins /= self.units
         if runs.errors:
             margins[runs.crashed] = np.inf if self.problem.on_error == "failure" else -np.inf
+        if margins.shape[1] > 1 and runs.width:
+            self.failed_outputs = self.failed_outputs or FailedOutputs(output_names(runs.width, runs.names))
+            failing = self.event.combine(margins) >= 0
+            self.failed_outputs.add(runs.X[failing], margins[failing] >= 0, runs.crashed[failing])
         return margins
 
     @property
@@ -283,11 +324,29 @@ class Evaluator:
 
     def gradients(self, X: FloatArray) -> FloatArray:
         """Return the (n, m, d) derivatives that `Model(gradient=...)` gives, in physical units."""
-        inputs = self.problem.inputs
-        gradients = self.problem.model.run_gradient(X, inputs.names, inputs.named)
-        if not self.chosen:
-            return gradients
-        return gradients[:, output_columns(self.chosen, self.problem.model.output_names, gradients.shape[1])]
+        inputs, stated, names = self.problem.inputs, self.problem.stated, self.problem.model.output_names
+        if stated is None or self._inner is None:
+            gradients = self.problem.model.run_gradient(X, inputs.names, inputs.named)
+        else:
+            # The chain rule needs the outputs too, so these points count as calls unless they were run.
+            runs = self._inner._recalled(own := X[:, stated.taken])
+            self.n_calls = max(self.n_calls, self._inner.n_calls)
+            spreads = np.ptp(inputs.from_scores(np.outer([0, 1], np.ones(self.dim))), axis=0)
+            steps = _TRANSFORM_STEP * spreads * [not each.discrete for each in inputs.variables]
+            gradients = stated.gradients(runs, self._inner.gradients(own), X, steps)
+            names = stated.of_runs(runs, X).names
+        return (
+            gradients[:, output_columns(self.chosen, names, gradients.shape[1])] if self.chosen else gradients
+        )
+
+    def _recalled(self, X: FloatArray) -> Runs:
+        """Return the runs at these points, making those that are not on record."""
+        known = Runs.join(self._kept or [self.run_whole(X[:0])])
+        places = {row.tobytes(): place for place, row in enumerate(known.X)}
+        rows = np.array([places.get(row.tobytes(), -1) for row in X])
+        new = np.flatnonzero(rows < 0)
+        rows[new] = len(known.X) + np.arange(len(new))
+        return Runs.join([known, self.run_whole(X[new])]).take(rows)
 
     def _through_transform(self, U: FloatArray, X: FloatArray) -> FloatArray:
         inputs, physical = self.problem.inputs, self.gradients(X)

@@ -1,13 +1,15 @@
 """Failure as a statement about the model's outputs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
 from uqlearn._support.checks import as_real, check_choice
 from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn.core._system import Gate
+from uqlearn.models import output_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,14 +18,23 @@ class Event:
 
     above: FloatArray
     below: FloatArray
-    system: str | None
+    system: str | Gate | None
     #: The outputs that the thresholds are for, if not for all.
     names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, above: Any, below: Any, system: str | None) -> Self:
-        check_choice("system", system, (None, "any", "all"))
+    def of(cls, above: Any, below: Any, system: str | Gate | None) -> Self:
         above, below, names = by_position(above, below)
+        if not isinstance(system, Gate):
+            check_choice("system", system, (None, "any", "all"))
+        elif not (names or np.ndim(above) or np.ndim(below)):
+            names = system.names
+        elif names and (
+            bare := [name for name in system.names if not {name, name.partition("[")[0]} & {*names}]
+        ):
+            raise ValueError(
+                f"The system has the member {bare[0]!r}, and no threshold names it. Give it one."
+            )
         upper, lower = _thresholds("above", above, np.inf), _thresholds("below", below, -np.inf)
         if len(upper) != len(lower) and 1 not in (len(upper), len(lower)):
             raise ValueError(
@@ -39,6 +50,14 @@ class Event:
         if len(upper) > 1 and system is None:
             raise ValueError("Several thresholds need system='any' (series) or system='all' (parallel).")
         return cls(upper, lower, system, names)
+
+    def over(self, outputs: Sequence[str]) -> Self:
+        """Return it column by column, given the names of the judged outputs, of which some may be series."""
+        event = self
+        if 1 < len(self.above) == len(self.names) < len(outputs):
+            counts = [len(output_columns([name], outputs, len(outputs))) for name in self.names]
+            event = replace(self, above=np.repeat(self.above, counts), below=np.repeat(self.below, counts))
+        return replace(event, system=self.system.over(outputs)) if isinstance(self.system, Gate) else event
 
     def margins(self, outputs: FloatArray) -> FloatArray:
         """Return (n, m) distances past the thresholds, in the outputs' units: failure is margin >= 0."""
@@ -65,11 +84,21 @@ class Event:
 
     def combine(self, margins: FloatArray) -> FloatArray:
         """Return the system's margin from those of its outputs."""
+        if isinstance(self.system, Gate):
+            return np.asarray(margins[np.arange(len(margins)), self.deciding(margins)])
         return np.asarray(margins.min(axis=1) if self.system == "all" else margins.max(axis=1))
 
     def deciding(self, margins: FloatArray) -> IntArray:
         """Return, for each row, the output whose margin is the system's."""
+        if isinstance(self.system, Gate):
+            return self.system.deciding(margins)
         return np.asarray(margins.argmin(axis=1) if self.system == "all" else margins.argmax(axis=1))
+
+    def cut_sets(self, n_outputs: int, *, safe: bool = False) -> list[IntArray]:
+        """Return the least sets of outputs whose failing is a failure, or whose holding is `safe`."""
+        plain = Gate(None if self.system == "all" else 1, tuple(range(n_outputs)))
+        gate = self.system if isinstance(self.system, Gate) else plain
+        return [np.array(sorted(each)) for each in gate.cut_sets(safe=safe)]
 
 
 def by_position(above: Any, below: Any) -> tuple[Any, Any, tuple[str, ...]]:

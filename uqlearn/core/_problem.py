@@ -1,12 +1,17 @@
 """A model, its inputs and what counts as failure."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
+from uqlearn._support.blocks import columns_by_argument
 from uqlearn._support.checks import check_choice
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._event import Event, by_position
+from uqlearn.core._limit_state import LimitState
+from uqlearn.core._system import Gate
 from uqlearn.inputs import check_inputs
-from uqlearn.models import Model
+from uqlearn.models import Model, Runs, output_names
 
 
 class Problem:
@@ -22,8 +27,13 @@ class Problem:
         outputs take a threshold each, None for an open side. A dict gives them by name, and the other
         outputs are kept and not judged. With neither, the problem serves means,
         quantiles and sensitivity.
-    system : {"any", "all"}, optional
-        Whether any output crossing its threshold is a failure, or all must.
+    system : {"any", "all"} or a system, optional
+        Whether any output crossing its threshold is a failure, or all must; or any logic of their names,
+        from `any_of`, `all_of` and `at_least`.
+    limit_state : callable, optional
+        A cheap, vectorised function of the model's outputs and of inputs, by name. What it returns takes the
+        outputs' place: one value for each point, a series, or a dict. No surrogate approximates it, and an
+        input that only it names never reaches the model.
     on_error : {"raise", "failure", "safe", "skip"}
         What a run that raises, or returns NaN or infinity, counts as. "skip" leaves it out of moments,
         quantiles and sensitivity, which are flagged if such runs could change them.
@@ -41,6 +51,12 @@ class Problem:
     Problem(Model(<lambda>), 2 inputs, above=3)
     """
 
+    #: What stands between the model and the thresholds, if anything does.
+    #:
+    #: :meta private:
+    stated: LimitState | None = None
+    _by_columns: Event | None = None
+
     def __init__(
         self,
         model: Any,
@@ -48,27 +64,90 @@ class Problem:
         *,
         above: Any = None,
         below: Any = None,
-        system: str | None = None,
+        system: str | Gate | None = None,
+        limit_state: Any = None,
         on_error: str = "raise",
     ) -> None:
         self.model = model if isinstance(model, Model) else Model(model)
         self.inputs = check_inputs(inputs)
-        self.above, self.below, self.system = above, below, system
-        self.on_error = check_choice("on_error", on_error, ("raise", "failure", "safe", "skip"))
+        self.above, self.below, self.system, self.on_error = above, below, system, on_error
+        self._assemble(
+            limit_state, self.model.columns_among(self.inputs.names, fewer=limit_state is not None)
+        )
+        own = self.of_model.inputs
+        self.model.check_names(own.names, own.named)
+        if self.stated and limit_state is not None and self.model.inputs is None:
+            names = [self.inputs.names[column] for column in self.stated.spared]
+            if idle := [name for name in columns_by_argument(names) if not self.stated.is_named(name)]:
+                raise ValueError(
+                    f"Neither the model nor limit_state names the inputs {idle}. Check the spelling."
+                )
+
+    def _assemble(self, limit_state: Any, taken: Sequence[str], outputs: Sequence[str] = ()) -> None:
+        above, below, system = self.above, self.below, self.system
+        on_error = check_choice("on_error", self.on_error, ("raise", "failure", "safe", "skip"))
         self.approximation: Approximation | None = None
         self._event = None if above is None and below is None else Event.of(above, below, system)
         if self._event is None and (on_error in ("failure", "safe") or system is not None):
             option = f"on_error={on_error!r}" if system is None else f"system={system!r}"
             other = " To leave crashed runs out, pass on_error='skip'." * (system is None)
             raise ValueError(f"{option} needs a threshold: give above= or below=.{other}")
-        self.model.check_names(self.inputs.names, self.inputs.named)
+        is_plain = limit_state is None and list(taken) == list(self.inputs.names)
+        self.stated, self._by_columns = (
+            None if is_plain else LimitState(limit_state, self.inputs, taken, (*self.judged, *outputs)),
+            None,
+        )
+        # A model that has shown its outputs can be held to them before any run.
+        if known := self.model.output_names:
+            if limit_state is not None and self.stated:
+                self.stated.columns(known, len(known))
+            elif isinstance(system, Gate):
+                system.over(known)
+
+    def changed(self, outputs: Sequence[str] = (), **fields: Any) -> "Problem":
+        """Return it with other arguments. The model goes on taking the inputs that it does.
+
+        `outputs` are those that will be asked for.
+
+        :meta private:
+        """
+        problem, limit_state = copy.copy(self), fields.pop("limit_state", self.limit_state)
+        vars(problem).update(fields)
+        problem._assemble(limit_state, self.of_model.inputs.names, outputs)
+        return problem
+
+    @property
+    def limit_state(self) -> Any:
+        return self.stated and self.stated.func
+
+    @property
+    def of_model(self) -> "Problem":
+        """The problem of running the model alone, over the inputs that it takes.
+
+        :meta private:
+        """
+        if self.stated is None:
+            return self
+        problem = copy.copy(self)
+        problem.inputs, problem.stated, problem._by_columns = self.stated.narrowed(self.inputs), None, None
+        # It judges nothing, and only has to know that a crash can count as a failure.
+        problem._event = self._event and Event.of(0, None, "any")
+        return problem
+
+    def note_outputs(self, runs: Runs) -> None:
+        """Learn from the judged outputs of some runs which columns the names of the event stand for.
+
+        :meta private:
+        """
+        if self._event and self._by_columns is None and runs.width:
+            self._by_columns = self._event.over(output_names(runs.width, runs.names))
 
     @property
     def event(self) -> Event:
         """The thresholds, as the estimators read them."""
         if self._event is None:
             raise AttributeError("This problem does not say what failure is: give it above= or below=.")
-        return self._event
+        return self._by_columns or self._event
 
     @property
     def judged(self) -> tuple[str, ...]:
@@ -88,6 +167,9 @@ class Problem:
     def __repr__(self) -> str:
         options = {"above": self.above, "below": self.below, "system": self.system}
         shown = "".join(f", {key}={value!r}" for key, value in options.items() if value is not None)
+        shown += f", limit_state={getattr(self.limit_state, '__name__', '...')}" * (
+            self.limit_state is not None
+        )
         return f"Problem({self.model!r}, {self.inputs.dim} inputs{shown})"
 
     def __sklearn_clone__(self) -> Self:

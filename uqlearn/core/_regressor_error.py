@@ -44,7 +44,7 @@ def regressor_error(problem: Problem) -> Approximation | None:
         return None
     rmse = root_mean_square(std)
     # A fit that runs wild beyond its runs would make its own error look small.
-    trained = np.ptp(getattr(problem.model.func, "output_range_", [[0], [np.inf]]), axis=0)
+    trained = np.ptp([[0], [np.inf]] if (ends := _output_range(problem)) is None else ends, axis=0)
     spread = np.minimum(centre_and_scale(mean)[1], np.where(trained > 0, trained / 2, np.inf))
     q2 = 1 - np.minimum(rmse / spread, 1) ** 2
     missed = f"{1 - q2.min():.0%} of the variance"
@@ -72,7 +72,7 @@ def near_threshold(
     sure = event.combine(event.margins(mean) - critical_value(0.95) * std) >= 0
     low = float(np.average(sure, weights=weights[::step]))
     concerns = list(_untrained_values(problem, NEGLIGIBLE_SHARE * probability))
-    trained = getattr(problem.model.func, "output_range_", None)
+    trained = _output_range(problem)
     if trained is not None and error.q2.min() < 1 - _EXACT**2 and event.margins(trained).max() < 0:
         concerns.append(
             Concern(
@@ -96,7 +96,12 @@ def near_threshold(
     )
 
 
+def _output_range(problem: Problem) -> Any:
+    return None if problem.limit_state else getattr(problem.model.func, "output_range_", None)
+
+
 def _untrained_values(problem: Problem, least_chance: float) -> tuple[str, ...]:
+    problem = problem.of_model
     regressor, names = problem.model.func, problem.inputs.names
     if not hasattr(regressor, "values_seen_"):
         return ()
@@ -111,6 +116,7 @@ def _untrained_values(problem: Problem, least_chance: float) -> tuple[str, ...]:
 def _with_std(problem: Problem, X: FloatArray) -> tuple[FloatArray, FloatArray]:
     # With metadata routing on, a Pipeline would refuse to pass the keyword along.
     with config_context(enable_metadata_routing=False):
-        pair = Predictor(problem.model.func, problem.inputs.names)(X, return_std=True)
-    mean, std = (np.reshape(part, (len(X), -1)) for part in pair)
-    return mean, np.broadcast_to(std, mean.shape)
+        own = X[:, problem.stated.taken] if problem.stated else X
+        pair = Predictor(problem.model.func, problem.of_model.inputs.names)(own, return_std=True)
+    mean, std = np.broadcast_arrays(*(np.reshape(part, (len(X), -1)) for part in pair))
+    return problem.stated.predicted(mean, (), X, std)[:2] if problem.stated else (mean, std)

@@ -4,6 +4,7 @@ from uqlearn.inputs._dependence import correlation_matrix, tail_dependence
 from uqlearn.inputs._designs import QuasiRandom, normal_design, unit_design
 from uqlearn.inputs._empirical import Empirical, empirical_inputs
 from uqlearn.inputs._inputs import Inputs, check_inputs
+from uqlearn.inputs._repeated import repeated
 from uqlearn.inputs._table import measurements, without_row_numbers
 from uqlearn.inputs._value import value_of
 from uqlearn.inputs.copulas._archimedean import ClaytonCopula, FrankCopula, GumbelCopula
@@ -39,5 +40,6 @@ __all__ = [
     "fit_marginal",
     "goodness_of_fit",
     "marginal",
+    "repeated",
     "tail_dependence",
 ]

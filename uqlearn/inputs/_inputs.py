@@ -8,14 +8,17 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
+from uqlearn._support.blocks import Entry, argument_of
 from uqlearn._support.checks import as_generator, check_choice, check_count
 from uqlearn._support.labels import Names, as_frame
 from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.inputs._designs import normal_design
+from uqlearn.inputs._repeated import flattened
 from uqlearn.inputs._salib import salib_groups, salib_marginals
 from uqlearn.inputs._table import measurements
 from uqlearn.inputs.copulas._block_copula import BlockCopula, blocks_by_name, join
 from uqlearn.inputs.copulas._copula import Copula
+from uqlearn.inputs.copulas._gaussian_copula import GaussianCopula
 from uqlearn.inputs.fitting._fit_marginal import Chooser
 from uqlearn.inputs.fitting._fit_table import FitReport, fit_table
 from uqlearn.inputs.marginals._adapters import refuse_shared_chaospy
@@ -32,6 +35,7 @@ class Inputs:
     marginals : dict or list
         By name, or in order (the names are then x1, x2, ...). Each is a scipy distribution, frozen or
         new-style, continuous or discrete; a chaospy distribution; the result of `marginal`; or a number.
+        `repeated` and `RandomField` give several columns under one name.
     copula : Copula, optional
         The dependence between the inputs that are not constant. By default they are independent.
 
@@ -179,6 +183,14 @@ class Inputs:
         return {variable.name: variable.given for variable in self._laws}
 
     @property
+    def as_given(self) -> dict[str, Any]:
+        """The same, with a repeated input or a field as one."""
+        pairs = self.marginals.items()
+        return {
+            argument_of(name): name.block.given if isinstance(name, Entry) else own for name, own in pairs
+        }
+
+    @property
     def variables(self) -> tuple[Variable, ...]:
         """Each input as the estimators see it: its name, its distribution, and its map to a normal score."""
         return self._laws
@@ -205,17 +217,36 @@ class Inputs:
         return [block for block in blocks if len(block) > 1]
 
     def __repr__(self) -> str:
-        shown = [f"{variable.name!r}: {describe(variable.given)}" for variable in self._laws[:12]]
-        if self.dim > len(shown):
-            shown.append(f"... {self.dim - len(shown)} more")
+        shown = [f"{name!r}: {describe(given)}" for name, given in list(self.as_given.items())[:12]]
+        if more := len(self.as_given) - len(shown):
+            shown.append(f"... {more} more")
         copula = "" if self.copula is None else f", copula={type(self.copula).__name__}"
         return f"Inputs({{{', '.join(shown)}}}{copula})"
 
     def __getitem__(self, name: str) -> Any:
-        """Return the marginal of this name."""
-        if name not in self.names:
-            raise KeyError(f"There is no input {name!r}; the inputs are {list(self.names)!r:.300}.")
-        return self._laws[self.names.index(name)].given
+        """Return the marginal of this name, or the block."""
+        if name in self.names:
+            return self._laws[self.names.index(name)].given
+        if name not in (given := self.as_given):
+            raise KeyError(f"There is no input {name!r}; the inputs are {list(given)!r:.300}.")
+        return given[name]
+
+    def only(self, names: Sequence[str]) -> "Inputs":
+        """Return some columns, in this order. Dependence is lost where that cuts a copula that is not Gaussian.
+
+        :meta private:
+        """
+        blocks = {}
+        for block, copula in blocks_by_name(
+            self.copula, [each.name for each in self.random_variables]
+        ).items():
+            if len(kept := [k for k, name in enumerate(block) if name in names]) == len(block):
+                blocks[block] = copula
+            elif len(kept) > 1 and isinstance(copula, GaussianCopula):
+                blocks[tuple(block[k] for k in kept)] = GaussianCopula(copula.correlation[np.ix_(kept, kept)])
+        some = Inputs({name: self[name] for name in names}, BlockCopula(blocks) if blocks else None)
+        some._named = self._named
+        return some
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)
@@ -320,7 +351,12 @@ def _merged(left: Inputs | Mapping[str, Any], right: Inputs | Mapping[str, Any])
         raise ValueError(
             "Both sides name their inputs x1, x2, ..., so one would replace the other. Give them names."
         )
-    marginals = {name: side[name] for side in (left, right) for name in side}
+    first, second = (_by_name({name: side[name] for name in side}) for side in (left, right))
+    # A block is replaced whole, by another or by a single input.
+    whole = {argument_of(name) for name in second if isinstance(name, Entry) or name not in first}
+    marginals = {name: own for name, own in first.items() if argument_of(name) not in whole} | second
+    order = {name: k for k, name in enumerate(dict.fromkeys(map(argument_of, [*first, *second])))}
+    marginals = dict(sorted(marginals.items(), key=lambda item: order[argument_of(item[0])]))
     blocks: dict[tuple[str, ...], Copula] = {}
     for side in sides:
         own = blocks_by_name(side.copula, [variable.name for variable in side.random_variables])
@@ -341,10 +377,10 @@ def _by_name(marginals: Any) -> dict[str, Any]:
         unnamed = [name for name in marginals if not isinstance(name, str)]
         if unnamed:
             raise TypeError(f"The names of the inputs must be strings, got {unnamed[0]!r}.")
-        return dict(marginals)
+        return flattened(marginals)
     if not isinstance(marginals, list | tuple):
         raise TypeError(f"marginals must be a dict by name or a list, got {type(marginals).__name__}.")
-    return {f"x{position}": given for position, given in enumerate(marginals, start=1)}
+    return flattened({f"x{position}": given for position, given in enumerate(marginals, start=1)})
 
 
 def check_inputs(inputs: Any) -> Inputs:

@@ -24,13 +24,17 @@ def cheap_problem(fit: Fit, check: SurrogateCheck | None = None) -> Problem:
             Concern("surrogate_check", finding, "Swap a problem that has no threshold."),
         )
     else:
-        above, below = problem.thresholds if evidence.targeted or not problem.judged else (None, None)
+        above, below = (
+            (problem.above, problem.below) if evidence.targeted or not problem.judged else (None, None)
+        )
         cut = np.float64(fit.regression.cut * np.max(fit.regression.units))
         event = {"above": above, "below": below, "system": None if above is below is None else problem.system}
         if cut:
+            above, below = problem.thresholds
             event |= {
                 "above": None if above is None else above + cut,
                 "below": None if below is None else below - cut,
+                "system": None,
             }
         model.output_names, check = evidence.runs.names, check or fit.overall_check
         concerns = (Concern("surrogate_check", f"The surrogate did not pass its check. {check.reason}"),) * (
@@ -50,7 +54,7 @@ def cheap_problem(fit: Fit, check: SurrogateCheck | None = None) -> Problem:
         concerns=concerns,
         probability_factors=(0.0, np.inf),
         probability_concerns=concerns,
-        surrogate=None if fit.classifies or predictor.crashes else fit.exported(),
+        surrogate=None if fit.classifies or predictor.crashes or problem.stated else fit.exported(),
         misplaced=1.0,
         n_given=max(len(evidence) - evidence.log.n_calls, 0),
         original=problem,

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import Problem
-from uqlearn.inputs import value_of
-from uqlearn.models import Runs
+from uqlearn.core import LimitState, Problem
+from uqlearn.inputs import Inputs, value_of
+from uqlearn.models import Model, Runs
 from uqlearn.tables import content_order
 
 
@@ -20,6 +20,8 @@ class Draw:
 
     aim: str
     figures: tuple[float, ...] = ()
+    #: Under a limit state: the key of the inputs, and the point's values of those that the model does not take.
+    beside: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,17 @@ class Batch:
     def of(cls, X: FloatArray, draw: Draw | None = None, drawn: BoolArray | bool = True) -> Self:
         """Give the `drawn` points this draw, and the others none."""
         return cls(X, tuple(draw if each else None for each in np.broadcast_to(drawn, len(X))))
+
+    def for_model(self, problem: Problem) -> Self:
+        """Keep the columns that the model takes, and note the others with the draws."""
+        if (stated := problem.stated) is None:
+            return self
+        key, pairs = (
+            key_of(value_of(problem.inputs)),
+            zip(self.draws, self.X[:, stated.spared].tolist(), strict=True),
+        )
+        draws = tuple(replace(draw or Draw(""), beside=(key, *values)) for draw, values in pairs)
+        return type(self)(self.X[:, stated.taken], draws)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -92,6 +105,19 @@ class RunLog:
         rows = (draw.figures if draw and draw.aim == aim else [np.nan] * width for draw in self.draws)
         return np.reshape(list(rows), (len(self), width))
 
+    def whole_points(self, stated: LimitState, inputs: Inputs) -> FloatArray:
+        """Give each run values of the other inputs: those that it was drawn with, or else typical ones."""
+        key, U = (
+            key_of(value_of(inputs)),
+            np.random.default_rng(0).standard_normal((len(self), inputs.standard_dim)),
+        )
+        X = inputs.from_standard(U) if len(self) else np.empty((0, inputs.dim))
+        for row, draw in enumerate(self.draws):
+            if draw and draw.beside[:1] == (key,):
+                X[row, stated.spared] = draw.beside[1:]
+        X[:, stated.taken] = self.runs.X
+        return X
+
     def lacks(self, X: FloatArray) -> BoolArray:
         known = {row.tobytes() for row in self.runs.X}
         return np.array([row.tobytes() not in known for row in X], dtype=bool)
@@ -104,6 +130,14 @@ def key_of(*parts: Any) -> str:
 
 
 def _plain(problem: Problem) -> tuple[Any, ...]:
-    event = problem.event if problem.has_threshold else None
-    limits = event and ([f"{x:.12g}" for x in (*event.above, *event.below)], event.system, event.names)
-    return value_of(problem.inputs), limits, problem.on_error
+    thresholds = [
+        side if side is None else np.vectorize("{:.12g}".format)(np.array(side, float)).tolist()
+        for side in problem.thresholds
+    ]
+    limits = problem.has_threshold and (thresholds, problem.system, problem.judged)
+    return (
+        value_of(problem.inputs),
+        limits,
+        problem.on_error,
+        problem.limit_state and Model(problem.limit_state).source(),
+    )

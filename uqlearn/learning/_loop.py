@@ -28,6 +28,7 @@ class Loop:
         logged: bool = True,
     ) -> None:
         """Unless it is `logged`, the loop keeps no journal in the model's store."""
+        self._asked, problem = problem, problem.of_model
         self.problem, self.asynchronous = problem, check_choice("asynchronous", asynchronous, (True, False))
         self.state = State(
             Target(problem), RunLog.empty(problem.inputs.dim), draw_seed(rng), batch_size and int(batch_size)
@@ -54,7 +55,7 @@ class Loop:
                 f"{len(runs.errors)} outputs in runs are NaN or infinite. Leave those rows out, or say what "
                 "a crash counts as with Problem(on_error='failure', 'safe' or 'skip')."
             )
-        if problem.has_threshold and not runs.provisional:
+        if problem.has_threshold and not runs.provisional and problem is self._asked:
             Evaluator(problem, 0).margin_of(runs)
         # An output far beyond the others may be a true collapse, but a code is never a run's result.
         for concern in odd_values(
@@ -75,6 +76,7 @@ class Loop:
         watcher: Watcher | None = None,
     ) -> State:
         """Spend up to what the evaluator has left on a target, and return the last state."""
+        evaluator.leave_out_limit_state()
         # Nothing is learned within a first design, so the loop cuts its own batches.
         evaluator.batch_size, state = None, self.state.aimed(target, evaluator.remaining)
         leg = Leg(state, evaluator, stop or target.is_settled, acquisition, watcher)

@@ -44,7 +44,7 @@ class Record:
         return replace(self, asked=asked, question=f"{target.key} {asked[target.key]}", settings=settings)
 
     def write(self, batch: Batch, **note: Any) -> None:
-        draws = [draw and [draw.aim, *draw.figures] for draw in batch.draws]
+        draws = [draw and [draw.aim, draw.figures, draw.beside] for draw in batch.draws]
         self.journal.append(batch.X, {"question": self.question, "draws": draws, **note})
 
     def close(self, leg: Leg) -> None:
@@ -90,7 +90,7 @@ class Record:
 
     def _entries(self) -> list[tuple[Batch, dict[str, Any]]]:
         return [
-            (Batch(X, tuple(draw and Draw(draw[0], tuple(draw[1:])) for draw in note["draws"])), note)
+            (Batch(X, tuple(draw and Draw(draw[0], *map(tuple, draw[1:])) for draw in note["draws"])), note)
             for X, note in self.journal.read()
         ]
 

@@ -79,7 +79,8 @@ class Target:
         """Return a first design, once it is known that the budget and the surrogates can serve."""
         if not state.spent:
             (evidence := self.evidence(state)).require(state.remaining)
-            self.surrogates.rehearse(evidence.points.inputs, np.concatenate([evidence.runs.X, X]), rng)
+            own, new = evidence.of_model, Batch.of(X).for_model(evidence.problem).X
+            self.surrogates.rehearse(own.points.inputs, np.concatenate([own.runs.X, new]), rng)
         return X
 
     def evidence(self, state: "State") -> Evidence:
@@ -134,7 +135,7 @@ class State:
     ----------
     target : Target
     X, y : ndarray
-        Every run so far, in physical units; `y` is NaN where one crashed.
+        Every run so far, in the inputs that the model takes; `y` is NaN where one crashed.
     n_calls, remaining : int
         The runs that have been asked for and made, and those that may yet be asked for.
     fit : object or None
@@ -181,8 +182,13 @@ class State:
 
     @property
     def waiting(self) -> FloatArray:
-        """The pending points, as an array."""
-        return np.reshape(self.pending, (-1, self.X.shape[1]))
+        """The pending points, as an array. An input that the model does not take is at its median."""
+        own, problem = np.reshape(self.pending, (-1, self.X.shape[1])), self.target.problem
+        if problem.stated is None:
+            return own
+        X = problem.inputs.from_scores(np.zeros((len(own), problem.inputs.standard_dim)))
+        X[:, problem.stated.taken] = own
+        return X
 
     @cached_property
     def assessment(self) -> Any:
@@ -216,6 +222,7 @@ class State:
             points = Batch.of(np.array(check_points("A batch", points, target.problem.inputs.names)))
         if not (0 < len(points) <= n and np.isfinite(points.X).all()):
             raise ValueError(f"A batch rule must return from 1 to {n} finite points; got {points.X!r:.200}.")
+        points = points.for_model(target.problem)
         return replace(self, pending=(*self.pending, *points.X)), points
 
     def tell(self, log: RunLog) -> Self:

@@ -5,7 +5,7 @@ from uqlearn.models._caller import PER_POINT_REMEDY, read_points
 from uqlearn.models._conventions import Predictor
 from uqlearn.models._given import read_runs, status_labels
 from uqlearn.models._model import Model
-from uqlearn.models._outputs import output_columns, output_names
+from uqlearn.models._outputs import named_parts, output_columns, output_names, side_by_side
 from uqlearn.models._runs import Runs
 from uqlearn.models._runs import as_frame as runs_as_frame
 from uqlearn.models._umbridge import UMBridgeModel

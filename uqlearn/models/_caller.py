@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.blocks import argument_of, as_arguments
 from uqlearn._support.checks import as_real
 from uqlearn._support.labels import Labels, Names, decoded, decoded_columns
 from uqlearn._support.typing import FloatArray, IntArray
@@ -138,10 +139,12 @@ class Caller:
             return self.func(points if self.vectorized else points[0])
         columns = decoded_columns(X, self.labelled)
         for place, name in enumerate(self.names if self.whole else ()):
-            if name in self.whole and is_whole(columns[place]):
+            if argument_of(name) in self.whole and is_whole(columns[place]):
                 columns[place] = columns[place].astype(np.int64)
-        values = columns if self.vectorized else [column[0].item() for column in columns]
-        return self.func(**dict(zip(self.names, values, strict=True)))
+        arguments = as_arguments(columns, self.names)
+        if not self.vectorized:
+            arguments = {name: own[0] if own.ndim > 1 else own[0].item() for name, own in arguments.items()}
+        return self.func(**arguments)
 
     def _assign_blame(self, X: FloatArray, error: Exception, tally: Tally) -> Runs:
         """Find the points that made a call raise, by running ever smaller pieces."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from uqlearn._support.blocks import columns_by_argument
 from uqlearn._support.labels import as_frame
 from uqlearn._support.signatures import signature_of
 from uqlearn._support.typing import FloatArray
@@ -27,17 +28,35 @@ def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_
             return False
         return True
 
-    as_array, as_names = accepts(None), accepts(**dict.fromkeys(names))
-    spelled_out = named and set(names) <= set(signature.parameters)
+    arguments = list(columns_by_argument(names))
+    as_array, as_names = accepts(None), accepts(**dict.fromkeys(arguments))
+    spelled_out = named and set(arguments) <= set(signature.parameters)
     if as_names and (by_name is True or (by_name == "auto" and (spelled_out or not as_array))):
         return True
     if as_array and by_name is not True:
         return False
     raise ValueError(
-        f"The model's parameters {list(signature.parameters)} do not match the inputs {list(names)} "
+        f"The model's parameters {list(signature.parameters)} do not match the inputs {arguments} "
         f"(by_name={by_name!r}). Name them alike, or take a single (n, {len(names)}) array. When calling a "
         "Model yourself, give it a data frame, or names=inputs.names."
     )
+
+
+def names_taken(func: Any, arguments: Sequence[str]) -> list[str]:
+    """Return the inputs that a function or a regressor names. One that takes an array takes them all."""
+    if hasattr(func, "predict"):
+        own = list(getattr(func, "feature_names_in_", ()))
+    else:
+        try:
+            parameters = signature_of(func).parameters.values()
+        except (TypeError, ValueError):
+            return list(arguments)
+        own = (
+            []
+            if any(each.kind is each.VAR_KEYWORD for each in parameters)
+            else [each.name for each in parameters]
+        )
+    return [name for name in arguments if name in own] or list(arguments)
 
 
 def whole_parameters(func: Callable[..., Any]) -> frozenset[str]:

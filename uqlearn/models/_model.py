@@ -16,14 +16,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from uqlearn._support.blocks import argument_of, columns_by_argument, fields_among
 from uqlearn._support.checks import check_choice, check_count, check_positive, warn_user
-from uqlearn._support.labels import Names, labels_by_column
+from uqlearn._support.labels import Names, labels_by_column, some_names
 from uqlearn._support.pickling import dumps
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.exceptions import StoreWarning
 from uqlearn.models._batch import Batch, attach_finished
 from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, is_whole, read_points
-from uqlearn.models._conventions import Predictor, takes_names, whole_parameters
+from uqlearn.models._conventions import Predictor, names_taken, takes_names, whole_parameters
 from uqlearn.models._dispatch import Crew, Occupancy, Workers, hire
 from uqlearn.models._isolation import dismiss_workers
 from uqlearn.models._runs import Runs, as_frame
@@ -33,6 +34,7 @@ from uqlearn.models.store._identity import (
     Identity,
     describe_changes,
     describe_inputs,
+    digest,
     fingerprint,
     with_parts,
 )
@@ -56,6 +58,8 @@ class Model:
         With False, `func` gets one point at a time and returns a number or m of them.
     by_name : "auto" or bool
         "auto" calls by name when the parameters of `func` are the names given to the inputs.
+    inputs : list of str, optional
+        The inputs that `func` takes, in the order of its array's columns, where a limit state has others.
     gradient : callable, optional
         Called like `func`; returns the derivatives in physical units, (n, d) or (n, m, d).
     n_jobs : int, optional
@@ -90,6 +94,9 @@ class Model:
     _waits: ClassVar[bool] = False
     _times_itself: ClassVar[bool] = False
     output_names: tuple[str, ...] = ()
+    inputs: tuple[str, ...] | None = None
+    #: The latest problem's names, which alone know the blocks that stored columns belong to.
+    _known_names: list[str] = Names()
     #: Whether the name is the function's, which another model may have by accident.
     _unnamed = _asked_for_names = False
     #: How busy the last `run_points` or `stream` kept the workers; None if it made no run.
@@ -103,6 +110,7 @@ class Model:
         *,
         vectorized: bool = True,
         by_name: bool | str = "auto",
+        inputs: Sequence[str] | None = None,
         gradient: Callable[..., Any] | None = None,
         n_jobs: int | None = None,
         store: str | os.PathLike[str] | None = None,
@@ -116,6 +124,7 @@ class Model:
         self.func = func
         self.vectorized = check_choice("vectorized", vectorized, (True, False))
         self.by_name = check_choice("by_name", by_name, ("auto", True, False))
+        self.inputs = None if inputs is None else _check_inputs(inputs)
         self.gradient = gradient
         self.n_jobs = n_jobs
         self.name = name or getattr(func, "__name__", None)
@@ -159,6 +168,10 @@ class Model:
     def __call__(self, X: Any, names: Sequence[str] | None = None) -> FloatArray:
         """Run the model at physical points: a data frame, or an array with the `names` of its columns."""
         X, names = read_points(X, names)
+        names = self._with_blocks(names)
+        if self.inputs and set(self.inputs) <= set(columns := columns_by_argument(names)):
+            order = [column for name in self.inputs for column in columns[name]]
+            X, names = X[:, order], some_names(names, order)
         self.check_names(names, named=True)
         runs = self.run_points(X, names, named=True)
         if runs.errors:
@@ -186,14 +199,14 @@ class Model:
     def _stored(self, method: str) -> Iterator[tuple[list[str], Runs]]:
         if self.store is None:
             raise ValueError(f"{method}() reads the store, and {self!r} has none: pass store='runs.sqlite'.")
-        key = (str(self.name), self.version, self._definition())
+        key = (str(self.name), self.version, self._definition() + _fields(self._known_names))
         for inputs in stored_inputs(self.store, *key):
             identity = Identity(*key, inputs, source=self._source(self.func), settings=self._settings())
             with open_store(self.store, identity, identity.names) as store:
                 self._bring_up_to_date(store, identity.names, lambda X: None)
                 runs = store.everything()
             if runs is not None:
-                yield identity.names, runs
+                yield self._with_blocks(identity.names), runs
 
     def _bring_up_to_date(
         self, store: Store, names: Sequence[str], run: Callable[[FloatArray], Runs | None]
@@ -226,6 +239,32 @@ class Model:
             return False
         own, its = (each._identity(each._caller(each.func, names, named), names) for each in (self, other))
         return astuple(own)[:4] == astuple(its)[:4] and bool(own.changes(its)) and not own.is_namesake(its)
+
+    def columns_among(self, names: Sequence[str], *, fewer: bool) -> list[str]:
+        """Return the columns that it takes. With `fewer`, one that names its inputs need not take them all.
+
+        :meta private:
+        """
+        columns = columns_by_argument(names)
+        if unknown := [name for name in self.inputs or () if name not in columns]:
+            raise ValueError(f"{self!r} takes {unknown[0]!r}, and the inputs are {list(columns)!r:.300}.")
+        arguments = self.inputs or (self._names_taken(list(columns)) if fewer else columns)
+        self._known_names = some_names(names, [column for name in arguments for column in columns[name]])
+        return self._known_names
+
+    def _names_taken(self, arguments: list[str]) -> list[str]:
+        return arguments if self.by_name is False else names_taken(self.func, arguments)
+
+    def _with_blocks(self, names: Sequence[str]) -> list[str]:
+        known = {name: name for name in self._known_names}
+        return Names([known.get(name, name) for name in names], Names(names).labels)
+
+    def source(self) -> str:
+        """Return a text that changes with the function's code, and with whatever that reads.
+
+        :meta private:
+        """
+        return self._source(self.func)
 
     def check_names(self, names: Sequence[str], named: bool) -> None:
         """Refuse, before any run, inputs that this model cannot take."""
@@ -344,7 +383,7 @@ class Model:
         if hasattr(func, "predict"):
             return kind(Predictor(func, Names(names)), True, None, self.retries, sizes=frozenset({0, 1}))
         # Reading a signature takes longer than many a call. The entry holds `func`, so its id stays unique.
-        key = (id(func), named, *names)
+        key = (id(func), named, *names, *(getattr(name, "block", None) for name in names))
         if key not in self._conventions:
             by_name = takes_names(func, names, named, self.by_name)
             self._conventions[key] = func, tuple(names) if by_name else None, whole_parameters(func)
@@ -507,11 +546,11 @@ class Model:
     def _identity(self, caller: Caller, names: Sequence[str]) -> Identity:
         is_gradient = isinstance(caller, GradientCaller)
         # A function of an array gives other results when its columns are swapped, so there the order counts.
-        inputs = list(names) if caller.names is None or is_gradient else sorted(names)
+        inputs = list(names) if caller.names is None or is_gradient else sorted(names, key=argument_of)
         return Identity(
             name=str(self.name),
             version=self.version,
-            definition=self._definition() + ("/gradient" if is_gradient else ""),
+            definition=self._definition() + _fields(names) + ("/gradient" if is_gradient else ""),
             inputs=describe_inputs(inputs, names),
             source=self._source(caller.func),
             settings=self._settings(),
@@ -532,6 +571,17 @@ class Model:
         if topic not in self._warned:
             warn_user(message, category)
             self._warned.add(topic)
+
+
+def _fields(names: Sequence[str]) -> str:
+    return f"/{digest(sorted(found))}" if (found := fields_among(names)) else ""
+
+
+def _check_inputs(inputs: Any) -> tuple[str, ...]:
+    names = tuple(inputs) if isinstance(inputs, list | tuple) else ()
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"inputs must list the names of the model's inputs, each once; got {inputs!r:.200}.")
+    return names
 
 
 def _ignore(tally: Tally) -> None:

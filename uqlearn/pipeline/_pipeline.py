@@ -75,7 +75,7 @@ class SurrogatePipeline(Trained, Estimator):
         `sign_lead` over the regressions, and its `weight` in the answer.
     check_ : SurrogateCheck
     X_, y_ : ndarray
-        Every true run, in physical units; `y_` is NaN where one crashed. They are set even if `fit` raises.
+        Every true run, in the inputs that the model takes; `y_` is NaN where one crashed. They are set even if `fit` raises.
     estimator_ : estimator
         The inner estimator, fitted on the surrogate by `estimate`.
     history_ : list of dict
@@ -134,7 +134,9 @@ class SurrogatePipeline(Trained, Estimator):
                 f"estimator must be one of uqlearn's, such as CrossEntropy(); got {inner!r:.80}. For a "
                 "sensitivity analysis, put SurrogateSwap before it in a scikit-learn Pipeline."
             )
-        self._prepare(problem, None if self.low_fidelity is None else LowFidelity(self.low_fidelity, problem))
+        self._prepare(
+            problem, None if self.low_fidelity is None else LowFidelity(self.low_fidelity, problem.of_model)
+        )
         self.estimator_ = seeded(inner, self._rng)
         if "confidence" in inner.get_params():
             self.estimator_.set_params(confidence=self.confidence)
@@ -183,6 +185,17 @@ class SurrogatePipeline(Trained, Estimator):
         if (cheap := self._surrogates.low_fidelity) is not None:
             notes["low_fidelity_calls"] = cheap.evaluator.n_calls
         return replace(result, diagnostics={**result.diagnostics, **notes})
+
+    def _complete(self, result: Estimate) -> Estimate:
+        """The evaluator has the names of the model's outputs, which under a limit state are not the result's."""
+        completed = super()._complete(result)
+        if self.problem_.limit_state is None:
+            return completed
+        return completed.named(
+            self._state.fit.fit.evidence.runs.names
+            if self._is_targeted
+            else self._state.fit.evidence.runs.names
+        )
 
     def _unvaried(self, result: Estimate) -> list[str]:
         """The loop has said this already, of the given runs too."""

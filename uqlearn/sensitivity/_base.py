@@ -160,7 +160,8 @@ class Analyser(Method):
         if groups is None and subject.inputs is not None:
             groups = subject.inputs.groups
         columns = subject if isinstance(subject, Sample) else subject.inputs
-        return read_groups(groups, columns.names, columns.random_columns)
+        names = columns.names if hasattr(self, "groups") else list(map(str, columns.names))
+        return read_groups(groups, names, columns.random_columns)
 
     def _analyse(self, subject: Problem | Sample) -> None:
         self.names_ = self._groups.names

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.blocks import columns_by_argument
 from uqlearn._support.typing import BoolArray
 from uqlearn.inputs import Inputs
 
@@ -38,11 +39,11 @@ def read_groups(groups: Any, names: Sequence[str], random_columns: Sequence[int]
     repeated = sorted({names[column] for column in grouped if grouped.count(column) > 1})
     if repeated:
         raise ValueError(f"groups lists {repeated} more than once. Put each input in one group at most.")
-    for column, name in enumerate(names):
-        if column not in grouped:
+    for name, own in columns_by_argument(names).items():
+        if left := [column for column in own if column not in grouped]:
             if name in columns:
                 raise ValueError(f"groups has a group named {name!r}, like an input outside it. Rename it.")
-            columns[name] = [column]
+            columns[name] = left
     members = np.zeros((len(columns), len(names)), dtype=bool)
     for row, listed in zip(members, columns.values(), strict=True):
         row[listed] = True
@@ -63,11 +64,12 @@ def _by_label(groups: Any, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _columns(label: str, listed: Any, names: Sequence[str]) -> list[int]:
-    position: dict[Any, int] = {key: column for column, name in enumerate(names) for key in (name, column)}
+    position: dict[Any, list[int]] = {key: [k] for k, name in enumerate(names) for key in (name, k)}
+    position |= columns_by_argument(names)
     items = [listed] if isinstance(listed, str | int) else list(listed)
     if not items or any(item not in position for item in items):
         raise ValueError(f"groups[{label!r}] is {listed!r}, and must list inputs from {list(names)}.")
-    return [position[item] for item in items]
+    return [column for item in items for column in position[item]]
 
 
 def split_block(inputs: Inputs, members: BoolArray) -> list[str]:

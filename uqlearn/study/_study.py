@@ -71,6 +71,7 @@ class Study:
     A question may spend `budget` new runs, which go where its answer is in doubt, and it stops early once
     that is precise. With ``budget=0`` it answers from the runs in hand, or is flagged and says how many it
     needs. Each question takes `inputs`: other distributions for all the inputs, or a dict of them for some.
+    Each also takes another `limit_state`, whose own inputs may be added to those.
 
     Parameters
     ----------
@@ -145,7 +146,7 @@ class Study:
 
     @property
     def runs(self) -> Any:
-        return runs_as_frame([(self.problem.inputs.names, self._loop.state.log.runs)])
+        return runs_as_frame([(self.problem.of_model.inputs.names, self._loop.state.log.runs)])
 
     @property
     def n_calls(self) -> int:
@@ -166,16 +167,19 @@ class Study:
         budget: int | None = None,
         above: Any = None,
         below: Any = None,
-        system: str | None = None,
+        system: Any = None,
         output: str | int | None = None,
         inputs: Any = None,
+        limit_state: Any = None,
     ) -> ProbabilityEstimate:
         """Return the probability of failure, by the problem's thresholds or by these, for this `output`.
 
         `budget` is 150 if the study holds no runs, and 30 once it does. Where the inputs were fitted to data,
         the result's `input_interval` is the range over the distributions that fit about as well.
         """
-        problem = ask.with_event(self.problem, self._under(inputs), above, below, system, output)
+        problem = ask.with_event(
+            self.problem, self._under(inputs, limit_state), above, below, system, output, limit_state
+        )
 
         def work(budget: int) -> ProbabilityEstimate:
             try:
@@ -199,18 +203,21 @@ class Study:
         side: str | None = None,
         output: str | int | None = None,
         inputs: Any = None,
+        limit_state: Any = None,
     ) -> ExceedanceEstimate:
         """Return the probability of crossing each threshold, which share the `budget` among them.
 
         `side` is "above" or "below"; by default "below" if that is the problem's, and otherwise "above".
         """
-        levels, under = np.atleast_1d(as_real("thresholds", thresholds)), self._under(inputs)
+        levels, under = np.atleast_1d(as_real("thresholds", thresholds)), self._under(inputs, limit_state)
         if levels.ndim != 1 or not len(levels) or not np.isfinite(levels).all():
             raise ValueError(f"thresholds must be a list of finite numbers, got {thresholds!r:.200}.")
         falls = self.problem.above is None and self.problem.has_threshold
         side = check_choice("side", side, (None, "above", "below")) or ("below" if falls else "above")
         limits = [(level, None) if side == "above" else (None, level) for level in levels.tolist()]
-        problems = [ask.with_event(self.problem, under, high, low, None, output) for high, low in limits]
+        problems = [
+            ask.with_event(self.problem, under, high, low, None, output, limit_state) for high, low in limits
+        ]
 
         def work(budget: int) -> ExceedanceEstimate:
             end, results = self.n_calls + budget, {}
@@ -229,18 +236,20 @@ class Study:
         return self._ask(lambda: f"How likely is {subject} to lie {side} each threshold", under, budget, work)
 
     def quantile(
-        self, level: float, *, budget: int | None = None, output: str | int | None = None, inputs: Any = None
+        self,
+        level: float,
+        *,
+        budget: int | None = None,
+        output: str | int | None = None,
+        inputs: Any = None,
+        limit_state: Any = None,
     ) -> QuantileEstimate:
         """Return the value that the output stays below with probability `level`."""
-        level, under, outputs = (
-            check_fraction("level", level),
-            self._under(inputs),
-            ask.one_output(self.problem, output),
-        )
-        base = self.problem
-        problem = Problem(
-            base.model, under, above=base.above, below=base.below, system=base.system, on_error=base.on_error
-        )
+        level, under = check_fraction("level", level), self._under(inputs, limit_state)
+        outputs = ask.some_outputs(output) if limit_state else ask.one_output(self.problem, output)
+        problem = ask.about(self.problem, under, limit_state, outputs)
+        if limit_state is None:
+            problem = self.problem.changed(outputs, inputs=under)
 
         def work(budget: int) -> QuantileEstimate:
             try:
@@ -262,14 +271,14 @@ class Study:
         return self._ask(lambda: question, under, budget, work)
 
     def moments(
-        self, *, budget: int | None = None, output: Any = None, inputs: Any = None
+        self, *, budget: int | None = None, output: Any = None, inputs: Any = None, limit_state: Any = None
     ) -> MomentsEstimate:
         """Return the means and variances of all the outputs, or of those in `output`."""
-        under, outputs = self._under(inputs), ask.some_outputs(output)
+        under, outputs = self._under(inputs, limit_state), ask.some_outputs(output)
 
         def work(budget: int) -> MomentsEstimate:
             try:
-                cheap = self._overall(under, budget, outputs)
+                cheap = self._overall(ask.about(self.problem, under, limit_state, outputs), budget, outputs)
             except TooFewRuns as refusal:
                 return self._unanswered(MomentsEstimate, refusal, variance=math.nan, covariance=None)
             with single_threaded():
@@ -289,9 +298,10 @@ class Study:
         budget: int | None = None,
         above: Any = None,
         below: Any = None,
-        system: str | None = None,
+        system: Any = None,
         output: Any = None,
         inputs: Any = None,
+        limit_state: Any = None,
         **options: Any,
     ) -> SobolIndices | ShapleyEffects:
         """Return a fitted `SobolIndices` or, for dependent inputs, `ShapleyEffects`, with these `options`.
@@ -299,13 +309,18 @@ class Study:
         `target` is "output", or "event" for what drives failure. With too few runs to fit a surrogate, it
         raises.
         """
-        under, is_event = self._under(inputs), check_choice("target", target, ("output", "event")) == "event"
+        under, is_event = (
+            self._under(inputs, limit_state),
+            check_choice("target", target, ("output", "event")) == "event",
+        )
         if not is_event and any(option is not None for option in (above, below, system)):
             raise ValueError("above, below and system describe failure, so they need target='event'.")
         kind = ShapleyEffects if under.dependent_blocks and not options.get("groups") else SobolIndices
         analyser: SobolIndices | ShapleyEffects = kind(target=target, **options)
         problem = (
-            ask.with_event(self.problem, under, above, below, system, output) if is_event else self.problem
+            ask.with_event(self.problem, under, above, below, system, output, limit_state)
+            if is_event
+            else self.problem
         )
         check_options(analyser)
         outputs = () if is_event else ask.some_outputs(output)
@@ -315,7 +330,7 @@ class Study:
             if is_event:
                 analyser.fit(problem, estimator=self._probability(problem, budget)[1])
             else:
-                cheap = self._overall(under, budget, outputs)
+                cheap = self._overall(ask.about(self.problem, under, limit_state, outputs), budget, outputs)
                 with single_threaded():
                     analyser.fit(cheap)
             analyser.n_calls_ = self.n_calls
@@ -333,9 +348,10 @@ class Study:
         budget: int = 0,
         above: Any = None,
         below: Any = None,
-        system: str | None = None,
+        system: Any = None,
         output: str | int | None = None,
         inputs: Any = None,
+        limit_state: Any = None,
     ) -> Any:
         """Return a frame by input, whose `mean` and `std` hold ∂p/∂mean and ∂p/∂std.
 
@@ -345,7 +361,9 @@ class Study:
         """
         import pandas as pd
 
-        problem = ask.with_event(self.problem, self._under(inputs), above, below, system, output)
+        problem = ask.with_event(
+            self.problem, self._under(inputs, limit_state), above, below, system, output, limit_state
+        )
 
         def work(budget: int) -> Any:
             learned, _, result = self._probability(problem, budget)
@@ -371,7 +389,7 @@ class Study:
         runs, inputs = self.runs, self.problem.inputs
         about = {
             "model": self.problem.model.name,
-            "inputs": {name: describe(inputs[name]) for name in inputs.names},
+            "inputs": {name: describe(given) for name, given in inputs.as_given.items()},
             "copula": inputs.copula and repr(inputs.copula),
             "random_state": self.random_state if isinstance(self.random_state, int | np.integer) else None,
             "versions": versions(),
@@ -398,9 +416,9 @@ class Study:
     def _repr_html_(self) -> str:
         return render(self, "Study", whole=False)
 
-    def _under(self, given: Any) -> Inputs:
+    def _under(self, given: Any, limit_state: Any = None) -> Inputs:
         """Return the same `Inputs` for the same distribution, so that the surrogates fitted for it go on."""
-        inputs = ask.other_inputs(self.problem, given)
+        inputs = ask.other_inputs(self.problem, given, limit_state)
         known = inputs if given is None else self._inputs.setdefault(value_of(inputs), inputs)
         return known if known.report is inputs.report else inputs
 
@@ -415,7 +433,8 @@ class Study:
             len(runs.errors),
             outputs or problem.judged,
         )
-        evaluator.select(runs)
+        if problem.stated is None:
+            evaluator.select(runs)
         return evaluator
 
     def _probability(
@@ -438,15 +457,12 @@ class Study:
         names = learned.state.fit.fit.evidence.runs.names
         return learned, sampler, result.named(names) if names else result
 
-    def _overall(self, inputs: Inputs, budget: int, outputs: tuple[str, ...]) -> Problem:
-        problem = Problem(
-            self.problem.model, inputs, on_error="raise" if self.problem.on_error == "raise" else "skip"
-        )
+    def _overall(self, problem: Problem, budget: int, outputs: tuple[str, ...]) -> Problem:
         target = WholeRange(problem, self._surrogates.check_regresses(), outputs, self._tolerance)
         state = self._loop.run(target, self._evaluator(problem, budget, outputs), watcher=self._watcher)
         cheap = copy.copy(state.assessment)
         if not state.log.n_calls and not state.log.n_reused:
-            sweeps = uncovered(state.fit.evidence.runs.X, inputs)
+            sweeps = uncovered(state.fit.evidence.of_model.runs.X, problem.of_model.inputs)
             cheap.approximation = replace(
                 cheap.approximation, concerns=(*cheap.approximation.concerns, *sweeps)
             )

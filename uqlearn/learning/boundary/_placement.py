@@ -7,6 +7,7 @@ from scipy import special, stats
 from scipy.spatial import distance
 
 from uqlearn._support.typing import FloatArray
+from uqlearn.core import Problem
 from uqlearn.learning._state import even_design
 from uqlearn.learning.boundary._measure import CANDIDATES, doubtful
 from uqlearn.learning.boundary._pool import POOL_POINTS, Pool, subsample
@@ -23,6 +24,19 @@ _UNSURE = 0.05
 def wide_design(n: int, dim: int, rng: np.random.Generator) -> FloatArray:
     """Fill a box that reaches the tails, and is never less spread than the inputs."""
     return np.asarray(_RADIUS * np.clip(math.sqrt(3 / dim), 1 / 2, 1) * (2 * even_design(n, dim, rng) - 1))
+
+
+def widened(
+    U: FloatArray, problem: Problem, rng: np.random.Generator, pool: Pool | None = None
+) -> FloatArray:
+    """Add to standard points of the model's inputs the others: typical ones, or those of a pool's failures."""
+    if problem.stated is None:
+        return U
+    whole = rng.standard_normal((len(U), problem.inputs.standard_dim))
+    if pool is not None and pool.probability:
+        whole = pool.U[rng.choice(len(pool.U), len(U), p=pool.terms / pool.terms.sum())]
+    whole[:, problem.stated.axes(problem.inputs)] = U
+    return whole
 
 
 def drawn_runs(main: Margin, pool: Pool, n: int, waiting: Points, rng: np.random.Generator) -> FloatArray:
@@ -73,18 +87,19 @@ def climbing_runs(U: FloatArray, margins: FloatArray, n: int, rng: np.random.Gen
 
 
 def exploring_runs(
-    predictor: Predictor, probability: float, design: FloatArray, n: int, rng: np.random.Generator
+    predictor: Predictor, pool: Pool, design: FloatArray, n: int, rng: np.random.Generator
 ) -> FloatArray:
     """Look for other ways to fail, far from every run: half of them where the sign is least sure.
 
     They lie at the distance where another mode of comparable probability would have its failures.
     """
     count, dim = max(POOL_POINTS // 4, 2 * n), design.shape[1]
+    probability = pool.probability
     beta = -special.ndtri(min(probability, _UNSURE)) if probability else _RADIUS
     directions = rng.standard_normal((count, dim))
     radii = np.sqrt((min(beta, 2 * _RADIUS) + rng.random((count, 1))) ** 2 + dim - 1)
     shell = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    margin, std = predictor.margin(predictor.points(shell))
+    margin, std = predictor.margin(predictor.points(widened(shell, predictor.problem, rng, pool)))
     unsure = shell[np.argsort(np.abs(margin) / std)[: max(int(_UNSURE * count), n)]]
     first = _farthest(unsure, design, int(n / 2 + rng.random()))
     return np.concatenate([first, _farthest(shell, np.concatenate([design, first]), n - len(first))])

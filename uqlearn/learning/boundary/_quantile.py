@@ -136,7 +136,9 @@ class QuantileBoundary(Boundary):
         limit: dict[str, Any] = {
             "above" if self._sign > 0 else "below": dict.fromkeys(self.outputs, threshold) or threshold
         }
-        problem = Problem(problem.model, problem.inputs, on_error=on_error, **limit)
+        problem = problem.changed(
+            self.outputs, on_error=on_error, **{"above": None, "below": None, "system": None} | limit
+        )
         evidence, drawn = (
             Evidence.of(state.log, problem, self.outputs, targeted=True),
             state.log.drawn_for(self.key),

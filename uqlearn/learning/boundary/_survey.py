@@ -12,7 +12,13 @@ from uqlearn._support.checks import draw_seed
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.learning._state import State
 from uqlearn.learning.boundary._measure import CANDIDATES, FAR, Measurement, by_signs, changes_of
-from uqlearn.learning.boundary._placement import climbing_runs, drawn_runs, exploring_runs, telling_runs
+from uqlearn.learning.boundary._placement import (
+    climbing_runs,
+    drawn_runs,
+    exploring_runs,
+    telling_runs,
+    widened,
+)
 from uqlearn.learning.boundary._pool import POOL_POINTS, REACH, Pool, learn_proposal
 from uqlearn.learning.boundary._probes import probes, unprobed
 from uqlearn.learning.boundary._verdict import Verdict, judge, split
@@ -79,7 +85,9 @@ class Survey:
         """Cross-validate the surrogate, and measure its error on a finer pool."""
         rng = np.random.default_rng(self.seed)
         pool = Pool.draw(self.predictor, self.pool.proposal, 4 * POOL_POINTS, rng, apart=True)
-        return judge(self.fit, self.predictor, pool, self.drawn, self.outlooks, self.inside, rng)
+        return judge(
+            self._at_failures(pool, rng), self.predictor, pool, self.drawn, self.outlooks, self.inside, rng
+        )
 
     def margin(self, X: Any) -> tuple[FloatArray, FloatArray]:
         """Return the margin at physical points, which fails from 0 up, and the deviation of its error."""
@@ -125,9 +133,13 @@ class Survey:
             count = int((n - len(U) - len(probing)) / 3 + rng.random())
             rows = rng.choice(POOL_POINTS, count, p=self.pool.terms / self.pool.terms.sum())
             U = np.concatenate([U, self.pool.U[rows]])
-        design, count = np.concatenate([np.nan_to_num(runs.U), U, probing]), n - len(U) - len(probing)
-        others = exploring_runs(predictor, self.pool.probability, design, count, rng)
-        return np.concatenate([U, probing, others]), np.arange(n) < drawn
+        problem, count = predictor.problem, n - len(U) - len(probing)
+        own = U[:, problem.stated.axes(problem.inputs)] if problem.stated else U
+        others = exploring_runs(
+            predictor, self.pool, np.concatenate([np.nan_to_num(runs.U), own, probing]), count, rng
+        )
+        others = widened(np.concatenate([probing, others]), problem, rng, self.pool)
+        return np.concatenate([U, others]), np.arange(n) < drawn
 
     def _at_boundary(
         self, n: int, on_trial: bool, waiting: Points, rng: np.random.Generator
@@ -135,7 +147,8 @@ class Survey:
         """Return up to n points, and how many of the first were placed by what answers."""
         fit, pool, (values, signs) = self.fit, self.pool, split(self.fit, self.predictor, self.pool)
         if not (pool.probability or np.any(fit.evidence.margin >= 0)):
-            return climbing_runs(np.nan_to_num(self._own_points().U), fit.evidence.margin, n, rng), 0
+            U = climbing_runs(np.nan_to_num(self._own_points().U), fit.evidence.margin, n, rng)
+            return widened(U, self.predictor.problem, rng), 0
         share = float(values is None)
         if values and signs:
             # The crashes' edge gets its share of the doubt, but leaves the regression runs to measure by.
@@ -153,6 +166,21 @@ class Survey:
             else U[:0]
         )
         return np.concatenate([own, U]), len(own) + len(U) * (not on_trial)
+
+    def _at_failures(self, pool: Pool, rng: np.random.Generator) -> Fit:
+        """Judge each run that was not drawn here with the cheap inputs of some failures, whichever brings it nearest."""
+        evidence, stated = self.fit.evidence, self.predictor.problem.stated
+        if stated is None or evidence.has_signs or not pool.probability:
+            return self.fit
+        best, nearest = np.array(evidence.runs.X), np.where(self.drawn, 0, np.inf)
+        for row in rng.choice(len(pool.U), MIN_RUNS, p=pool.terms / pool.terms.sum()):
+            X = np.array(best)
+            X[:, stated.spared] = pool.points.X[row, stated.spared]
+            nearer = (
+                distance := np.abs(self.fit.regression.mean(Points(evidence.points.inputs, X)))
+            ) < nearest
+            best[nearer], nearest[nearer] = X[nearer], distance[nearer]
+        return self.fit.moved_to(best)
 
     def _lags_behind_signs(self) -> bool:
         """Whether a regression stays wider than signs alone would be: about d/n, from half of n runs."""
@@ -207,10 +235,12 @@ class Survey:
         return bool(np.all(weights < MIN_RUNS**2 * self.pool.probability))
 
     def _own_points(self, *more: FloatArray) -> Points:
-        """Return the runs under the problem's own inputs, whatever the surrogates' coordinates are."""
+        """Return the runs under the model's own inputs, whatever the surrogates' coordinates are."""
         inputs, points = self.predictor.problem.inputs, self.fit.evidence.points
         same = points.inputs is inputs and not sum(map(len, more))
-        return points if same else Points(inputs, np.concatenate([points.X, *more]))
+        return self.fit.evidence.seen_by_model(
+            points if same else Points(inputs, np.concatenate([points.X, *more]))
+        )
 
     def _unprobed(self, runs: Points) -> list[tuple[int, float]]:
         return unprobed(runs, self.pool.probability) if self.pool.probability else []

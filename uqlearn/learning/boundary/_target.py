@@ -11,7 +11,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem, critical_value
 from uqlearn.learning._log import Batch, Draw, key_of
 from uqlearn.learning._state import State, Target
-from uqlearn.learning.boundary._placement import wide_design
+from uqlearn.learning.boundary._placement import wide_design, widened
 from uqlearn.learning.boundary._survey import SETTLED, Survey
 from uqlearn.learning.boundary._verdict import Verdict
 from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence
@@ -46,7 +46,7 @@ class Boundary(Target):
         return Evidence.of(state.log, self.problem, self.problem.judged, targeted=True)
 
     def first_design(self, state: State, rng: np.random.Generator) -> Any:
-        inputs, n = self.problem.inputs, self._room(state)
+        inputs, n = self.problem.of_model.inputs, self._room(state)
         if self.active and not state.spent:
             least = min(_FIRST_LEAST, max(MIN_RUNS, n // 2))
             wanted = max(
@@ -58,9 +58,7 @@ class Boundary(Target):
             n = min(n, self.batch_size(state))
         # While all the outputs are alike the design grows wider, up to twice as wide.
         stretch = min(1 + len(self.evidence(state)) * bool(state.n_calls > state.first) / (4 * MIN_RUNS), 2)
-        return self.checked(
-            state, inputs.from_standard(stretch * wide_design(n, inputs.standard_dim, rng)), rng
-        )
+        return self.checked(state, self._wide_design(n, stretch, rng), rng)
 
     def is_ready(self, state: State) -> bool:
         return super().is_ready(state) and (self.active or 0 < state.remaining <= self.reserve)
@@ -82,7 +80,7 @@ class Boundary(Target):
     def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
         inputs = self.problem.inputs
         if not self.active:
-            return Batch.of(inputs.from_standard(wide_design(n, inputs.standard_dim, rng)))
+            return Batch.of(self._wide_design(n, 1.0, rng))
         U, drawn = state.fit.batch(n, state, rng)
         return Batch.of(inputs.from_standard(U), Draw(self.key), drawn)
 
@@ -98,6 +96,10 @@ class Boundary(Target):
 
     def summary(self, state: State) -> dict[str, Any]:
         return dict(state.fit.row())
+
+    def _wide_design(self, n: int, stretch: float, rng: np.random.Generator) -> FloatArray:
+        U = stretch * wide_design(n, self.problem.of_model.inputs.standard_dim, rng)
+        return self.problem.inputs.from_standard(widened(U, self.problem, rng))
 
     def _room(self, state: State) -> int:
         return state.remaining - self.reserve if state.remaining > self.reserve else state.remaining

@@ -1,7 +1,7 @@
 """The runs that bear on one problem, as a surrogate will see them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from uqlearn._support.causes import Concern
 from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
-from uqlearn.core import Problem, Visits
+from uqlearn.core import LimitState, Problem, Visits
 from uqlearn.inputs import Inputs
 from uqlearn.learning._log import RunLog
 from uqlearn.models import Runs, output_columns
@@ -42,6 +42,9 @@ class Evidence:
     runs: Runs
     targeted: bool = False
     space: Inputs | None = None
+    #: Under a limit state, the model's own runs. `runs` then has whole points, and the limit state's values.
+    raw: "Evidence | None" = None
+    chosen: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -54,10 +57,44 @@ class Evidence:
         space: Inputs | None = None,
     ) -> Self:
         """Leave out the runs that the problem's inputs could not give, unless there is a `space`."""
-        rows = np.array(log.order, dtype=int)
-        rows = rows[_are_possible(log.runs.X[rows], problem.inputs) | (space is not None)]
-        runs = (log.runs.select(outputs) if outputs and log.runs.names != outputs else log.runs).take(rows)
-        return cls(problem, log, rows, runs, targeted, space)
+        if stated := problem.stated:
+            raw = cls.of(
+                log, problem.of_model, stated.reads(log.runs), space=space and stated.narrowed(space)
+            )
+            rows, runs = (
+                raw.rows,
+                stated.of_runs(raw.runs, log.whole_points(stated, space or problem.inputs)[raw.rows]),
+            )
+        else:
+            raw, rows = None, np.array(log.order, dtype=int)
+            rows = rows[_are_possible(log.runs.X[rows], problem.inputs) | (space is not None)]
+            runs = log.runs.take(rows)
+        runs = runs.select(outputs) if outputs and runs.names != outputs else runs
+        if targeted:
+            problem.note_outputs(runs)
+        return cls(problem, log, rows, runs, targeted, space, raw, outputs)
+
+    @property
+    def of_model(self) -> "Evidence":
+        """What the regressions are fitted on."""
+        return self if self.raw is None else self.raw
+
+    @property
+    def has_signs(self) -> bool:
+        """Whether a run either fails or does not, which inputs that the model never sees would leave open."""
+        stated, variables = self.problem.stated, (self.space or self.problem.inputs).variables
+        return self.targeted and not (stated and any(variables[k].constant is None for k in stated.spared))
+
+    def moved_to(self, X: FloatArray) -> Self:
+        """Return the same runs, with other values of the inputs that the model does not take."""
+        assert self.problem.stated is not None and self.raw is not None
+        runs = self.problem.stated.of_runs(self.raw.runs, X)
+        moved = replace(self, runs=runs.select(self.chosen) if self.chosen else runs)
+        vars(moved)["units"] = self.units
+        return moved
+
+    def seen_by_model(self, points: Points) -> Points:
+        return points if self.problem.stated is None else narrowed(points, self.problem.stated)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,6 +153,8 @@ class Evidence:
     @property
     def is_informative(self) -> bool:
         """Whether enough runs have finished, each input varied, and the outputs differ or crash."""
+        if self.raw is not None and not self.has_signs:
+            return self.raw.is_informative
         if len(self) < MIN_RUNS or len(self.outputs) < MIN_RUNS // 2:
             return False
         inputs = self.points.inputs
@@ -140,7 +179,7 @@ class Evidence:
     @property
     def runs_to_start(self) -> int:
         """About how many runs a question takes that has none of its own: a design, and some batches."""
-        return MIN_RUNS * (3 + (self.problem.inputs.standard_dim + 1) // 2)
+        return MIN_RUNS * (3 + (self.of_model.problem.inputs.standard_dim + 1) // 2)
 
     def require(self, budget: int = 0) -> None:
         """Refuse to go on unless these runs, and so many more, could be fitted on."""
@@ -152,7 +191,7 @@ class Evidence:
                 f"{left_out * bool(others)} It needs roughly {self.runs_to_start} new runs."
             )
         if len(self.outputs) + budget < MIN_RUNS // 2:
-            raise self.runs.error(self.problem.inputs.names, "Too few finished to fit on.")
+            raise self.of_model.runs.error(self.of_model.problem.inputs.names, "Too few finished to fit on.")
 
     def limits(self, column: int) -> tuple[float, float] | None:
         """Return the safe range of one output, if its ends are where accuracy is wanted."""
@@ -163,7 +202,7 @@ class Evidence:
 
     def unvaried(self, least_chance: float = 0.0) -> list[str]:
         """Name the discrete inputs with values that no run has had, if those are this likely."""
-        return Visits(self.problem.inputs).add(self.runs.X).concerns(least_chance)
+        return Visits(self.of_model.problem.inputs).add(self.of_model.runs.X).concerns(least_chance)
 
     def beyond(self, points: Points, weights: FloatArray, most: float) -> list[Concern]:
         """Say so if over this share of some weighted points lies where the runs do not.
@@ -171,6 +210,8 @@ class Evidence:
         That is past their range in an input; or, for half of the points, further from their cloud than any
         run is from the others, as when two inputs were only ever changed together.
         """
+        if self.raw is not None:
+            return self.raw.beyond(self.seen_by_model(points), weights, most)
         inputs, weights = self.problem.inputs, weights / weights.sum()
         own, asked = Points(inputs, self.runs.X), Points(inputs, points.X)
         shares = np.maximum(
@@ -188,6 +229,14 @@ class Evidence:
         return [Concern("beyond_runs", finding, remedy)] * bool(
             weights @ (new > np.max(known / (1 - known))) > 1 / 2
         )
+
+
+def narrowed(points: Points, stated: LimitState) -> Points:
+    """Return the model's share of some points, with the scores that are known of them."""
+    some = Points(stated.narrowed(points.inputs), points.X[:, stated.taken])
+    if "scores" in vars(points):
+        some.scores = points.scores[:, stated.axes(points.inputs)]
+    return some
 
 
 def advice_to_run(count: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.learning.fits._evidence import Evidence
-from uqlearn.learning.fits._margins import Classification, Margin, Predictor, Regression
+from uqlearn.learning.fits._margins import Classification, Margin, Predictor, Regression, StatedRegression
 from uqlearn.learning.fits._rival import LEAD, Rival, classification_of, sign_losses
 from uqlearn.surrogates import (
     NEAR_BAND,
@@ -71,11 +71,11 @@ class Fit:
 
     def exported(self) -> Any:
         """Return what answers, as a scikit-learn estimator of physical points."""
-        return PerOutput.of([each.best.exported(self.evidence.points) for each in self._leaders])
+        return PerOutput.of([each.best.exported(self._trained.points) for each in self._leaders])
 
     def scores(self) -> list[dict[str, Any]]:
         """Return a row for each candidate: its error over the best's for its output, and its share."""
-        rows, names, rival = list[dict[str, Any]](), self.evidence.runs.names, self.rival
+        rows, names, rival = list[dict[str, Any]](), self.evidence.of_model.runs.names, self.rival
         outputs = names if len(names) == len(self.choosers) else range(len(self.choosers))
         for output, chooser in [
             *zip(outputs, self.choosers, strict=True),
@@ -111,6 +111,17 @@ class Fit:
     def regression(self) -> Regression:
         evidence, calibration = self.evidence, self._calibration()
         regression = Regression(evidence.problem, tuple(each.best for each in self.choosers), calibration)
+        if (stated := evidence.problem.stated) is not None:
+            regression = StatedRegression(
+                evidence.problem,
+                regression.fits,
+                np.ones(1),
+                stated=stated,
+                names=evidence.of_model.runs.names,
+                chosen=evidence.chosen,
+                own_calibration=calibration,
+                floor=_ROUND_OFF * np.array([spread_of(each) for each in evidence.outputs.T]),
+            )
         if not evidence.targeted:
             return regression
         # A regression passes a step at half its height, wherever between the two levels the threshold is.
@@ -129,6 +140,9 @@ class Fit:
         if not all(np.isfinite(part.mean).all() for part in parts):
             raise ValueError(f"The surrogate {self.name} predicts NaN or infinity. Try another one.")
         means, stds = (np.column_stack([getattr(part, key) for part in parts]) for key in ("mean", "std"))
+        if isinstance(self.regression, StatedRegression):
+            X = self.evidence.runs.X[self.evidence.finished][parts[0].rows]
+            means, stds = self.regression.through(means, X, stds)
         return replace(parts[0], mean=means, std=stds)
 
     @cached_property
@@ -157,6 +171,13 @@ class Fit:
 
     def noting(self, forecasts: Mapping[int, tuple[float, float]]) -> Self:
         return self._with(forecasts={**self.forecasts, **forecasts})
+
+    def moved_to(self, X: FloatArray) -> Self:
+        """Return it with these values, at its runs, of the inputs that the model does not take."""
+        fit = self._with(evidence=self.evidence.moved_to(X))
+        for name in ("held_out", "check"):
+            vars(fit).pop(name, None)
+        return fit
 
     def conceded(self) -> Self | None:
         """Return the fit with the classifier in the lead, as when regressions fail nowhere but runs do."""
@@ -221,6 +242,10 @@ class Fit:
         return bool(self.choosers) and not (has_sides and self.evidence.has_two_values)
 
     @property
+    def _trained(self) -> Evidence:
+        return self.evidence if self.classifies else self.evidence.of_model
+
+    @property
     def _leaders(self) -> tuple[Chooser, ...]:
         return (self.rival.chooser,) if self.rival and self.classifies else self.choosers
 
@@ -235,7 +260,7 @@ class Fit:
         return fit
 
     def _examples(self) -> list[tuple[Any, Examples]]:
-        evidence = self.evidence
+        evidence = self.evidence.of_model
         points, gradients, width = (
             evidence.points[evidence.finished],
             evidence.gradients,
@@ -279,15 +304,15 @@ class Fit:
     def _ranges(self) -> FloatArray:
         """For each output: the bounds of a sane prediction, its spread, and its safe range or NaN."""
         rows = []
-        for column, outputs in enumerate(self.evidence.outputs.T):
-            seen = without_collapse(outputs, (limits := self.evidence.limits(column)) or ())
+        for column, outputs in enumerate((evidence := self.evidence.of_model).outputs.T):
+            seen = without_collapse(outputs, (limits := evidence.limits(column)) or ())
             sane = seen.min() - np.ptp(seen), seen.max() + np.ptp(seen)
             rows.append([*sane, spread_of(seen), *(limits or (np.nan, np.nan))])
         return np.transpose(rows)
 
     def _calibration(self) -> FloatArray:
         """Return, for each output, the size of its latest errors in its surrogate's own deviations."""
-        outputs, sizes = self.evidence.outputs, []
+        outputs, sizes = self.evidence.of_model.outputs, []
         for place, (chooser, (column, _)) in enumerate(zip(self.choosers, self._examples(), strict=True)):
             own, size = outputs[:, column].reshape(len(outputs), -1), chooser.misfit
             knows = chooser.best.guide.has_std
@@ -303,10 +328,11 @@ class Fit:
         evidence, crashed = self.evidence, ~self.evidence.finished
         if not crashed.any():
             return None
-        if evidence.targeted:
+        if evidence.has_signs:
             sides = self.regression.mean(evidence.points[crashed]) >= 0
             if np.all(sides == (evidence.margin[crashed] >= 0)):
                 return None
-        values = evidence.margin if evidence.targeted else None
-        labels = Examples(evidence.points, crashed, values=values)
-        return classification_of(Blend.of(boundary_classifier(evidence.points.inputs), labels), labels)
+        points = evidence.of_model.points
+        labels = Examples(points, crashed, values=evidence.margin if evidence.has_signs else None)
+        crashes = classification_of(Blend.of(boundary_classifier(points.inputs), labels), labels)
+        return replace(crashes, stated=evidence.problem.stated)

@@ -7,8 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.core import Problem
+from uqlearn.core import LimitState, Problem
 from uqlearn.inputs import Inputs
+from uqlearn.learning.fits._evidence import narrowed
+from uqlearn.models import output_columns
 from uqlearn.surrogates import Blend, Points
 
 
@@ -38,19 +40,24 @@ class Classification:
     fit: Blend
     std: float
     spread: float
+    #: Given, it was fitted on the model's own inputs, and is asked about whole points.
+    stated: LimitState | None = None
 
     def outputs(self, points: Points) -> FloatArray:
         return self.mean(points)[:, np.newaxis]
 
     def mean(self, points: Points) -> FloatArray:
-        return np.asarray(self.fit.predict(points))
+        return np.asarray(self.fit.predict(self._own(points)))
 
     def margin(self, points: Points) -> tuple[FloatArray, FloatArray]:
-        score, std = self.fit.predict(points, return_std=True)
+        score, std = self.fit.predict(self._own(points), return_std=True)
         return score, self.std * std
 
     def correlation(self, points: Points) -> FloatArray | None:
-        return self.fit.guide.correlation(points) if self.fit.guide.has_covariance else None
+        return self.fit.guide.correlation(self._own(points)) if self.fit.guide.has_covariance else None
+
+    def _own(self, points: Points) -> Points:
+        return points if self.stated is None else narrowed(points, self.stated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +110,40 @@ class Regression:
             if guide.has_covariance:
                 matrix[np.ix_(rows, rows)] = guide.correlation(points[rows])
         return matrix
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StatedRegression(Regression):
+    """The fits are of the model's outputs, of these `names`. The limit state turns them into those `chosen`."""
+
+    stated: LimitState
+    names: tuple[str, ...]
+    chosen: tuple[str, ...]
+    #: That of the fits. It is applied before the limit state, so `calibration` is 1.
+    own_calibration: FloatArray
+    #: The deviations at least, where a value does not depend on the model.
+    floor: FloatArray
+
+    def outputs(self, points: Points) -> FloatArray:
+        return self.through(super().outputs(narrowed(points, self.stated)), points.X)[0]
+
+    def with_stds(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        means, stds = super().with_stds(narrowed(points, self.stated))
+        return self.through(means, points.X, stds)
+
+    def through(
+        self, means: FloatArray, X: FloatArray, stds: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """Turn predictions of the model's outputs into those of the limit state."""
+        values, errors, names = self.stated.predicted(
+            means, self.names, X, None if stds is None else stds * self.own_calibration
+        )
+        columns = output_columns(self.chosen, names, values.shape[1]) if self.chosen else slice(None)
+        return values[:, columns], values[:0] if stds is None else np.maximum(errors[:, columns], self.floor)
+
+    def correlation(self, points: Points) -> FloatArray | None:
+        guide = next((fit.guide for fit in self.fits if fit.guide.has_covariance), None)
+        return guide and guide.correlation(narrowed(points, self.stated), np.zeros(len(points), dtype=int))
 
 
 @dataclass(frozen=True, eq=False)

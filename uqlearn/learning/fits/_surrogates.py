@@ -89,7 +89,8 @@ class Surrogates:
         classifiers = [each for each in given if is_classifier(each.estimator)]
         return [each for each in given if each not in classifiers], classifiers
 
-    def _first(self, evidence: Evidence, earlier: Fit | None, rng: np.random.Generator) -> Fit:
+    def _first(self, whole: Evidence, earlier: Fit | None, rng: np.random.Generator) -> Fit:
+        evidence, before = whole.of_model, earlier and earlier.evidence.of_model
         (own, classifiers), auto = self._given(evidence.points, rng), has_auto(self.surrogate)
         inputs, width, choosers = evidence.points.inputs, evidence.outputs.shape[1], []
         # The user's regressor may learn all the outputs at once. A cheap model guides them one by one.
@@ -109,16 +110,23 @@ class Surrogates:
                     names, column, width, self.surrogate, limits, rng
                 )
             choosers += [Chooser.among(candidates, averages=auto)] * bool(candidates)
-        if earlier and (earlier.evidence.runs.names, len(earlier.choosers)) == (
-            evidence.runs.names,
-            len(choosers),
+        if (
+            earlier
+            and before
+            and (before.runs.names, len(earlier.choosers)) == (evidence.runs.names, len(choosers))
         ):
-            same = earlier.evidence.points.inputs is inputs
+            same = before.points.inputs is inputs and before.outputs.shape[1] == width
             choosers = [
                 new.inheriting(old, with_fits=same)
                 for new, old in zip(choosers, earlier.choosers, strict=True)
             ]
-        sides = [boundary_classifier(inputs)] * (auto or (evidence.has_two_values and not classifiers))
-        sides += classifiers
-        rival = Rival(Chooser.among(sides)) if sides and evidence.targeted else None
-        return Fit(evidence, self.cv, tuple(choosers), rival, forecasts=earlier.forecasts if earlier else {})
+        sides = [boundary_classifier(whole.points.inputs)] * (
+            auto or (whole.has_two_values and not classifiers)
+        )
+        sides += classifiers if whole is evidence else self._given(whole.points, rng)[1]
+        rival = Rival(Chooser.among(sides)) if sides and whole.has_signs else None
+        if not (choosers or rival):
+            raise ValueError(
+                "Under this limit state a run has no one sign, so no classifier can serve: give a regressor."
+            )
+        return Fit(whole, self.cv, tuple(choosers), rival, forecasts=earlier.forecasts if earlier else {})

@@ -53,6 +53,8 @@ class OfflineModel(Model):
         Where the exact points and the outputs are kept; by default beside the file, ending in .sqlite.
     name, version : str
         As for `Model`; `name` is by default the file's.
+    inputs : list of str, optional
+        The inputs that the file has columns for, where a limit state has others.
     decimal : {".", ","}, optional
         The file's decimal mark, where its cells do not show it.
 
@@ -69,6 +71,7 @@ class OfflineModel(Model):
         path: str | os.PathLike[str],
         outputs: Sequence[str] = ("y",),
         *,
+        inputs: Sequence[str] | None = None,
         store: str | os.PathLike[str] | None = None,
         name: str | None = None,
         version: str = "",
@@ -90,7 +93,7 @@ class OfflineModel(Model):
             beside = [path.with_suffix(".sqlite") for path in (self.path, self.path.resolve())]
             store = next(filter(Path.exists, beside), beside[0])
         options: dict[str, Any] = {"name": name or self.path.stem, "version": version, "n_jobs": 1}
-        super().__init__(_by_hand, vectorized=False, by_name=True, store=store, **options)
+        super().__init__(_by_hand, vectorized=False, by_name=True, inputs=inputs, store=store, **options)
         self.output_names = names
 
     def check_names(self, names: Sequence[str], named: bool) -> None:

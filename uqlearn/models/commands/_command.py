@@ -11,6 +11,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from uqlearn._support.blocks import columns_by_argument
 from uqlearn._support.checks import check_choice, check_positive
 from uqlearn._support.labels import Names
 from uqlearn._support.typing import FloatArray
@@ -153,9 +154,19 @@ class Command(Model):
             progress=progress,
         )
 
-    def check_names(self, names: Sequence[str], named: bool) -> None:
+    def _names_taken(self, arguments: list[str]) -> list[str]:
+        return [name for name in arguments if name in self._placeholders(arguments)] or arguments
+
+    def _placeholders(self, arguments: Sequence[str]) -> set[str]:
+        """An entry, as in {{load[3]}}, counts for its block."""
         templates = [*self.func.args, *self.func.templates.values()]
-        found = {name for template in templates for name, _ in template.placeholders(names)}
+        found = {name for template in templates for name, _ in template.placeholders(arguments)}
+        return found | {name.rpartition("[")[0] for name in found - set(arguments) if name.endswith("]")}
+
+    def check_names(self, names: Sequence[str], named: bool) -> None:
+        templates, names = [*self.func.args, *self.func.templates.values()], Names(names)
+        names[:] = columns_by_argument(names)
+        found = self._placeholders(names)
         unused = [name for name in names if name not in found]
         unknown = sorted(name for name in found - set(names) if name.isidentifier())
         complaints = []

@@ -66,7 +66,9 @@ class Program:
             for own in self.ignored
         )
 
-    def __call__(self, /, **values: float) -> Any:
+    def __call__(self, /, **values: Any) -> Any:
+        for name, block in [item for item in values.items() if np.ndim(item[1])]:
+            values |= {name: block.tolist()} | {f"{name}[{k}]": each for k, each in enumerate(block.tolist())}
         folder = self._make_folder()
         keep, code, child = self.keep_folders, 0, None
         try:

@@ -71,7 +71,9 @@ def _split(text: str, names: Collection[str]) -> tuple[str, str]:
     return next((cut for cut in cuts if cut[0] in names), cuts[-1])
 
 
-def _spell(value: float | str, style: str, exact: bool = False) -> str:
+def _spell(value: float | str | list[float], style: str, exact: bool = False) -> str:
+    if isinstance(value, list):
+        return "\n".join(_spell(each, style, exact) for each in value)
     if fitted := _FITTED.fullmatch(style):
         width = int(fitted[1])
         return (value if isinstance(value, str) else _within(float(value), width)).rjust(width)

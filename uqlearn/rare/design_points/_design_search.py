@@ -115,9 +115,7 @@ class DesignSearch:
         failing = event.combine(values)[0] >= 0
         self.margins.sign = -1.0 if failing else 1.0
         self.margins.depths = np.abs(values[0])
-        outputs = np.arange(values.shape[1])
-        # The safe side of a series system is a parallel one, and the other way round.
-        return [outputs] if (event.system == "all") != failing else list(outputs[:, np.newaxis])
+        return event.cut_sets(values.shape[1], safe=failing)
 
     @property
     def _radius(self) -> float:
@@ -125,7 +123,7 @@ class DesignSearch:
         return max(nearest + _PROBE_REACH, _PROBE_SPREAD * math.sqrt(self.margins.evaluator.dim))
 
     def _search(self, outputs: IntArray, start: FloatArray) -> DesignPoint | None:
-        known = [found for found in self.points if found.outputs[0] == outputs[0]]
+        known = [found for found in self.points if np.array_equal(found.outputs, outputs)]
         reach = self._radius + 2 * _PROBE_REACH if self.points else max(MAX_SCORE, self._radius + 1)
         found = descend(self.margins, outputs, start, known, reach)
         if (
@@ -209,7 +207,7 @@ class DesignSearch:
         tangents = [
             ((found.values + (probes - found.point) @ found.jacobian.T) / units).min(axis=1)
             for found in self.points
-            if found.outputs[0] == outputs[0]
+            if np.array_equal(found.outputs, outputs)
         ]
         if not tangents:
             return np.asarray(1 + np.argsort(np.argsort(actual)), dtype=float)

@@ -105,7 +105,7 @@ class HSIC(Analyser):
         if isinstance(subject, Problem):
             if subject.has_threshold == self._has_threshold:
                 raise ValueError("target='event' needs one threshold: the Problem's, or above= or below=.")
-            return subject if subject.has_threshold else Problem(subject.model, subject.inputs, **event)
+            return subject if subject.has_threshold else subject.changed(**event)
         if (
             not self._has_threshold
             and not (np.isin(subject.outputs, (0, 1)) | np.isnan(subject.outputs)).all()

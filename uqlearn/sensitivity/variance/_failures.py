@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import Evaluator, Problem
+from uqlearn.models import Model
 from uqlearn.rare import FailureSampler
 from uqlearn.sensitivity.variance._cross_validated import MIN_TRAINING_RUNS, without_copula
 from uqlearn.surrogates import Examples, as_function, check_surrogates, fit_best, overall_candidates
@@ -63,7 +64,8 @@ def _same_study(first: Problem, second: Problem) -> bool:
         (
             repr(each.inputs),
             each.system,
-            each.has_threshold and (each.event.above.tolist(), each.event.below.tolist()),
+            each.has_threshold and repr(each.thresholds),
+            each.limit_state and Model(each.limit_state).source(),
         )
         for each in originals
     )

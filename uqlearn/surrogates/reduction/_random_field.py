@@ -28,8 +28,8 @@ _MOST_PIVOTS, _MISSED_SHARE, _CHECKED_POINTS = 300, 1e-3, 200
 class RandomField:
     """A random field on a grid, as a function of a few standard normal inputs.
 
-    Give `inputs` to a `Problem`, and call the field inside the model. To learn a field from observations
-    instead, use `KarhunenLoeve`.
+    Among `Inputs` it is one name, and a function that takes that name receives the (n, points) fields. To
+    learn a field from observations instead, use `KarhunenLoeve`.
 
     Parameters
     ----------
@@ -102,6 +102,11 @@ class RandomField:
         self.modes = self._scaled_modes / np.sqrt(self.eigenvalues)[:, None]
         self.n_components, self.explained_variance = len(self.modes), float(self.eigenvalues.sum() / total)
         self.inputs = Inputs.standard_normal(self.n_components)
+
+    @property
+    def entries(self) -> list[Any]:
+        """The marginal of each mode, which is what `Inputs` holds of the field."""
+        return list(self.inputs.marginals.values())
 
     def __repr__(self) -> str:
         return (
