@@ -33,6 +33,7 @@ from uqlearn.inputs import (
     repeated,
     tail_dependence,
 )
+from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.models import Command, Model, OfflineModel, UMBridgeModel
 from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap
 from uqlearn.propagation import (
@@ -152,6 +153,7 @@ __all__ = [
     "Kriging",
     "KrigingClassifier",
     "LassoSurrogate",
+    "LifetimeEstimate",
     "LineSampling",
     "LocalSensitivity",
     "MarkovProblem",

@@ -8,7 +8,7 @@ from uqlearn.learning._state import Acquisition, State, StoppingRule, Target, ev
 from uqlearn.learning._whole_range import WholeRange
 from uqlearn.learning.boundary._correction import Correction, would_do_better
 from uqlearn.learning.boundary._measure import Measurement
-from uqlearn.learning.boundary._pool import POOL_POINTS, Pool, learn_proposal
+from uqlearn.learning.boundary._pool import POOL_POINTS, Pool, learn_proposal, subsample
 from uqlearn.learning.boundary._quantile import Margins, QuantileBoundary
 from uqlearn.learning.boundary._survey import Survey
 from uqlearn.learning.boundary._target import Boundary, tolerance_of

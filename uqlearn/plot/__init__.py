@@ -11,6 +11,7 @@ from uqlearn.plot._effects import interaction, main_effects
 from uqlearn.plot._exceedance import exceedance
 from uqlearn.plot._failures import failure_samples, particle_paths, weights
 from uqlearn.plot._inputs import dependence, marginals
+from uqlearn.plot._lifetimes import lifetime
 from uqlearn.plot._sensitivity import importance_factors, indices, indices_over_time, morris
 from uqlearn.plot._surrogates import cross_validation, design
 
@@ -26,6 +27,7 @@ __all__ = [
     "indices",
     "indices_over_time",
     "interaction",
+    "lifetime",
     "main_effects",
     "marginals",
     "morris",

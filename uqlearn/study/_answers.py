@@ -9,6 +9,7 @@ import numpy as np
 from uqlearn._support.causes import as_concern, verdict_of
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, ProbabilityEstimate, rows_of, show
+from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.surrogates import SurrogateCheck
 
@@ -127,6 +128,8 @@ class Answer:
         result = self.result
         if isinstance(result, ExceedanceEstimate):
             return f"{show(np.min(result.value), 3)} to {show(np.max(result.value), 3)}"
+        if isinstance(result, LifetimeEstimate):
+            return " ".join(reversed(rows_of(result)[-1]))
         if isinstance(result, Estimate):
             doubt = getattr(result, "input_interval", None)
             (low, high), value = result.interval, show(result.value, 4)

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 
 from uqlearn import plot
+from uqlearn._support.blocks import Entry, columns_by_argument
 from uqlearn.core import Estimate, ProbabilityEstimate
 from uqlearn.inputs import Inputs, describe
+from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.models import Command
 from uqlearn.sensitivity import Analyser
 from uqlearn.study._answers import Answer, ExceedanceEstimate
@@ -130,7 +132,10 @@ def _checked(passed: bool, name: str | None) -> str:
 
 def _input_rows(inputs: Inputs) -> list[list[str]]:
     fits, rows = inputs.report.marginals if inputs.report else {}, []
-    for variable in inputs.variables:
+    for argument, columns in columns_by_argument(inputs.names).items():
+        if isinstance((variable := inputs.variables[columns[0]]).name, Entry):
+            rows.append([argument, describe(inputs[argument]), "", "", "Given"])
+            continue
         moments = ["", ""] if variable.labels else [f"{variable.mean:.5g}", f"{variable.std:.4g}"]
         fit = fits.get(variable.name)
         source = f"Fitted to {len(fit.values)} values: {fit.reason}" if fit else "Given"
@@ -160,7 +165,8 @@ def _picture(draw: Callable[[Any], object], size: tuple[float, float]) -> str:
 
 
 def _inputs_figure(inputs: Inputs) -> str:
-    names = [variable.name for variable in inputs.random_variables[:_MOST_PANELS]]
+    random = [variable.name for variable in inputs.random_variables]
+    names = [random[columns[0]] for columns in columns_by_argument(random).values()][:_MOST_PANELS]
     n_rows = -(-len(names) // _PANELS_IN_A_ROW)
     n_columns = -(-len(names) // n_rows)
 
@@ -178,6 +184,8 @@ def _figures(answer: Answer) -> list[tuple[str, str]]:
         drawings["The indices with their intervals"] = partial(plot.indices, result)
     if isinstance(result, ExceedanceEstimate):
         drawings["The probability at each threshold"] = partial(_draw_exceedance, result)
+    if isinstance(result, LifetimeEstimate):
+        drawings["The probability of having failed by each time"] = partial(plot.lifetime, result)
     if check is not None and not np.isin([check.y, check.y_predicted], (0, 1)).all():
         drawings["The surrogate's predictions of runs that it had not seen"] = partial(
             plot.cross_validation, check

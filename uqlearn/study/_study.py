@@ -46,6 +46,7 @@ from uqlearn.learning import (
     WholeRange,
     tolerance_of,
 )
+from uqlearn.lifetime import Lifetime, LifetimeEstimate, Times
 from uqlearn.models import runs_as_frame
 from uqlearn.pipeline import Learned, learn_probability
 from uqlearn.propagation import Moments, MomentsEstimate, QuantileEstimate
@@ -234,6 +235,39 @@ class Study:
 
         subject = ask.outputs_in_words(problems[0].judged)
         return self._ask(lambda: f"How likely is {subject} to lie {side} each threshold", under, budget, work)
+
+    def lifetime(
+        self,
+        times: Any,
+        *,
+        survived: float | None = None,
+        budget: int | None = None,
+        above: Any = None,
+        below: Any = None,
+        system: Any = None,
+        output: str | int | None = None,
+        inputs: Any = None,
+        limit_state: Any = None,
+    ) -> LifetimeEstimate:
+        """Return the probability of having failed by each of the `times`, given survival up to `survived`.
+
+        Each judged series has one entry for each time, and has failed from its first that crosses the
+        threshold. Several series are joined by the problem's `system`.
+        """
+        under, life = self._under(inputs, limit_state), Times.of(times, survived)
+        problem = ask.with_event(self.problem, under, above, below, system, output, limit_state)
+        question = Lifetime(Boundary(problem, self._surrogates, self._tolerance), life, self._evaluator)
+
+        def work(budget: int) -> LifetimeEstimate:
+            result = question.estimate(self._loop, budget, self.confidence, self._watcher)
+            checks = [verdict.check for verdict in question.verdicts.values()]
+            self._basis = min(reversed(checks), key=lambda check: check.passed, default=None), False
+            return result
+
+        given = "" if survived is None else f", given survival to {life.survived:g}"
+        return self._ask(
+            lambda: f"How likely is {ask.event_in_words(problem)} by each time{given}", under, budget, work
+        )
 
     def quantile(
         self,

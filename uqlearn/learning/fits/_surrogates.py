@@ -37,6 +37,8 @@ class Surrogates:
     surrogate: Any = "auto"
     cv: Any = 5
     low_fidelity: LowFidelity | None = None
+    #: Whether a classifier may answer at a boundary.
+    signs: bool = True
 
     def __post_init__(self) -> None:
         check_surrogates(self.surrogate, classifiers=True)
@@ -124,7 +126,7 @@ class Surrogates:
             auto or (whole.has_two_values and not classifiers)
         )
         sides += classifiers if whole is evidence else self._given(whole.points, rng)[1]
-        rival = Rival(Chooser.among(sides)) if sides and whole.has_signs else None
+        rival = Rival(Chooser.among(sides)) if sides and self.signs and whole.has_signs else None
         if not (choosers or rival):
             raise ValueError(
                 "Under this limit state a run has no one sign, so no classifier can serve: give a regressor."
