@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -54,6 +55,7 @@ class Evaluator:
     chosen: tuple[str, ...] = ()
     #: Under a limit state, the evaluator that runs the model and keeps its own outputs.
     _inner: "Evaluator | None" = None
+    _latest: list[Runs] | None = None
     #: Which outputs failed in each failing run, where there are several.
     failed_outputs: FailedOutputs | None = None
 
@@ -70,7 +72,7 @@ class Evaluator:
         self._n_seen, self._stride = 0, 1
         self._n_outputs: int | None = None
         self._units: FloatArray | None = None
-        self._inner = problem.stated and Evaluator(problem.of_model, sys.maxsize)
+        self._inner = None if problem.stated is None else Evaluator(problem.of_model, sys.maxsize)
 
     def leave_out_limit_state(self) -> None:
         """Take the model's own points from now on, and return its own outputs, as a learning loop needs."""
@@ -160,11 +162,21 @@ class Evaluator:
         stated = self.problem.stated
         assert stated is not None
         runs = inner.run_whole(X[:, stated.taken])
+        if self._latest is not None:
+            self._latest.append(runs)
         try:
             return stated.of_runs(runs, X)
         except Exception as error:
             inner._attach_runs(error)
             raise
+
+    def run_for_redraws(self, X: FloatArray) -> tuple[Runs, Callable[[IntArray, FloatArray], FloatArray]]:
+        """Run points under a limit state. Also return the margins of rows of them, at other cheap inputs."""
+        stated, self._latest = self.problem.stated, []
+        assert stated is not None
+        self.margin_of(runs := self.run(X))
+        own, self._latest = Runs.join(self._latest), None
+        return runs, lambda rows, other: self.margin_of(self.select(stated.of_runs(own.take(rows), other)))
 
     def accept(self, runs: Runs) -> Runs:
         """Count runs that the model has just made, and apply `on_error` to them."""

@@ -209,6 +209,6 @@ def _read(returned: Any, n: int) -> tuple[FloatArray, tuple[str, ...]]:
         else np.shape(returned)
     )
     raise ValueError(
-        f"limit_state was given {n} points, and must return numbers of shape ({n},) or ({n}, m), or a dict of "
-        f"those; got {got}. Write it with numpy, and give a single value [:, None] to set it against a series."
+        f"limit_state was given {n} points, and must return numbers of shape ({n},) or ({n}, m), or a "
+        f"dict of those; got {got}. Write it with numpy; x[:, None] sets a single value against a series."
     )

@@ -44,7 +44,7 @@ def regressor_error(problem: Problem) -> Approximation | None:
         return None
     rmse = root_mean_square(std)
     # A fit that runs wild beyond its runs would make its own error look small.
-    trained = np.ptp([[0], [np.inf]] if (ends := _output_range(problem)) is None else ends, axis=0)
+    trained = np.inf if (ends := _output_range(problem)) is None else np.ptp(ends, axis=0)
     spread = np.minimum(centre_and_scale(mean)[1], np.where(trained > 0, trained / 2, np.inf))
     q2 = 1 - np.minimum(rmse / spread, 1) ** 2
     missed = f"{1 - q2.min():.0%} of the variance"

@@ -128,7 +128,7 @@ def all_of(*members: Any) -> Gate:
 def _checked(members: tuple[Any, ...]) -> tuple[Any, ...]:
     if not members or not all(isinstance(each, str | Gate) for each in members):
         raise ValueError(
-            f"A system's members are names of outputs or other systems, one to an argument; got {members!r:.200}."
+            f"Members are names of outputs or other systems, one to an argument; got {members!r:.200}."
         )
     if len(set(members)) < len(members):
         raise ValueError(f"{max(members, key=members.count)!r} is a member twice. List it once.")

@@ -232,7 +232,7 @@ class Inputs:
         return given[name]
 
     def only(self, names: Sequence[str]) -> "Inputs":
-        """Return some columns, in this order. Dependence is lost where that cuts a copula that is not Gaussian.
+        """Return some columns, in this order. Only a Gaussian copula survives being cut.
 
         :meta private:
         """

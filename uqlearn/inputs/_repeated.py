@@ -28,8 +28,8 @@ class Repeated:
 def repeated(marginal: Any, count: int) -> Repeated:
     """Return an input that is drawn anew `count` times, such as each year's largest load.
 
-    A model or a limit state that names it receives an (n, count) array. Its columns are name[0], name[1], ...,
-    and every analyser takes them as one group. For values that are correlated, use `RandomField`.
+    A model or a limit state that names it receives an (n, count) array. Its columns are name[0], name[1],
+    and so on, which analysers take as one group. For values that are correlated, use `RandomField`.
 
     Examples
     --------

@@ -20,7 +20,7 @@ class Draw:
 
     aim: str
     figures: tuple[float, ...] = ()
-    #: Under a limit state: the key of the inputs, and the point's values of those that the model does not take.
+    #: Under a limit state: the key of the inputs, and the values of those that the model does not take.
     beside: tuple[Any, ...] = ()
 
 

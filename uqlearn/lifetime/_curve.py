@@ -31,12 +31,12 @@ from uqlearn.sampling import (
 LEAST_PROBABILITY = 1e-12
 # The design points sought at most, and the steps towards each. Neighbours stand in for the others.
 _MOST_POINTS, _STEPS = 256, 12
-# The differences are this wide in U, which steps over a surrogate's ripples, and no move is longer than the second.
+# Differences this wide in U step over a surrogate's ripples. No move is longer than the second.
 _DIFFERENCE, _LONGEST_MOVE = 0.05, 2.0
-# The share of the draws that is left to the pools' proposals, which assume nothing of the instants.
+# The share of the draws that is left to the pool's proposal, which assumes nothing of the instants.
 _DEFENSIVE = 0.2
-# Sampling stops once every time has this standard error, relative to its probability, or after so many batches.
-_PRECISION, _MOST_BATCHES = 0.003, 4 * SCRAMBLINGS
+# Sampling stops once every time has this relative standard error, or after so many batches.
+_PRECISION, _MOST_BATCHES = 0.004, 2 * SCRAMBLINGS
 
 Tilt = Callable[[FloatArray], FloatArray]
 
@@ -97,19 +97,17 @@ class Curve:
                 break
         return U, steps[ways]
 
-    def proposal(self, others: Sequence[Proposal], n_survived: int) -> Proposal:
-        """The shares minimise the sum of the times' relative variances, if design points tell their probabilities."""
+    def proposal(self, other: Proposal, n_survived: int) -> Proposal:
+        """The shares minimise the sum of the times' relative variances, as the design points foretell them."""
         U, steps = self.centres
         chances = special.ndtr(-np.linalg.norm(U, axis=1))
         totals = np.cumsum(np.bincount(steps, chances * (steps >= n_survived), self._table.shape[1]))
         needs = np.cumsum(np.where(totals > LEAST_PROBABILITY, 1 / (totals + 1e-100) ** 2, 0)[::-1])[::-1]
         shares = chances * np.sqrt(np.where(steps >= n_survived, needs[steps], 1))
         if not (kept := shares > shares.sum() * _PRECISION**2).any():
-            return MixedProposal(tuple(others), np.full(len(others), 1 / len(others)))
+            return other
         shifts = GaussianMixtureProposal(U[kept], weights=shares[kept])
-        return MixedProposal(
-            (shifts, *others), np.append(1 - _DEFENSIVE, [_DEFENSIVE / len(others)] * len(others))
-        )
+        return MixedProposal((shifts, other), np.array([1 - _DEFENSIVE, _DEFENSIVE]))
 
     def first_failures(
         self, proposal: Proposal, rng: np.random.Generator, tilt: Tilt | None = None, most: int = 0
@@ -132,7 +130,7 @@ class Curve:
         self, proposal: Proposal, n_survived: int, rng: np.random.Generator, tilt: Tilt | None, weighings: int
     ) -> Sample:
         """`weighings` limits the values of the tilt in all, unless it is 0."""
-        batches = []
+        batches: list[FloatArray] = []
         while len(batches) < (SCRAMBLINGS if weighings else _MOST_BATCHES):
             batches += [
                 self.first_failures(proposal, rng, tilt, weighings // SCRAMBLINGS) for _ in range(SCRAMBLINGS)
@@ -168,7 +166,7 @@ class Curve:
         return margins
 
     def _ways(self, U: FloatArray) -> tuple[FloatArray, IntArray]:
-        """Return the margin of each way to fail, and its step: each entry of a series system, or else each time."""
+        """Return the margins and steps of the ways to fail: a series system's entries, or else the times."""
         (joint, table), margins = self._parts, self._margins(U)
         if len(table) > 1 and joint != Gate(1, tuple(range(len(table)))):
             return by_time(joint, table, margins), np.arange(table.shape[1])

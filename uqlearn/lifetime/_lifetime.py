@@ -73,7 +73,7 @@ class Lifetime:
         with single_threaded():
             self.verdicts = {step: self._verdict(state, step) for step in steps}
             curve, n_survived = self._curve(state), self.times.n_survived
-            proposal = curve.proposal([each.pool.proposal for each in self.verdicts.values()], n_survived)
+            proposal = curve.proposal(self.verdicts[last].pool.proposal, n_survived)
             sample = curve.sample(proposal, n_survived, state.rng("curve"), self.tilt, self.weighings)
         return self._measured(sample, state, confidence, skipped_failures(evaluator))
 
@@ -93,10 +93,10 @@ class Lifetime:
         return Curve(state.fit.predictor, evidence.units, evidence.runs.names)
 
     def _ladder(self, state: State) -> list[int]:
-        """Return the earliest step that is likely enough to measure, the last, and one between them in the logarithm."""
+        """Return the earliest step that can be measured, the last, and one halfway in log probability."""
         with single_threaded():
             curve, n_survived = self._curve(state), self.times.n_survived
-            proposal = curve.proposal([state.fit.pool.proposal], n_survived)
+            proposal = curve.proposal(state.fit.pool.proposal, n_survived)
             rough = Sample(curve.first_failures(proposal, state.rng("ladder"))[np.newaxis], n_survived).value
         if not len(likely := np.flatnonzero(rough > LEAST_PROBABILITY)):
             return [len(rough) - 1]
@@ -107,7 +107,8 @@ class Lifetime:
         """Judge the same surrogate at one time."""
         if (target := self._target(step)).key == state.target.key:
             return cast(Verdict, state.fit.verdict)
-        fit = replace(state.fit.fit, evidence=target.evidence(state))
+        # Its forecasts for this time were made before the runs for another.
+        fit = replace(state.fit.fit, evidence=target.evidence(state), forecasts={})
         drawn, predictor = (
             state.log.drawn_for(target.key)[fit.evidence.rows],
             replace(fit.predictor, tilt=target.tilt),

@@ -12,6 +12,7 @@ from uqlearn.core import (
     Problem,
     check_arguments,
     check_problem,
+    last_result,
     needs_threshold,
 )
 from uqlearn.learning import Boundary, Correction, LowFidelity, WholeRange, cheap_problem, tolerance_of
@@ -75,7 +76,8 @@ class SurrogatePipeline(Trained, Estimator):
         `sign_lead` over the regressions, and its `weight` in the answer.
     check_ : SurrogateCheck
     X_, y_ : ndarray
-        Every true run, in the inputs that the model takes; `y_` is NaN where one crashed. They are set even if `fit` raises.
+        Every true run, in the inputs that the model takes; `y_` is NaN where one crashed. They are set
+        even if `fit` raises.
     estimator_ : estimator
         The inner estimator, fitted on the surrogate by `estimate`.
     history_ : list of dict
@@ -120,6 +122,14 @@ class SurrogatePipeline(Trained, Estimator):
         self._learn()
         self._fitted = True
         return self
+
+    @property
+    def failure_modes_(self) -> Any:
+        """A frame of each output's and each discrete state's `share` of the failures."""
+        if (result := last_result(self)) is None:
+            raise AttributeError("failure_modes_ is known once estimate() has been called.")
+        frame = self.estimator_.failure_modes_
+        return frame.assign(probability=frame.share * result.value)
 
     def _make_evaluator(self, problem: Any) -> Evaluator:
         # Given runs can make up for a budget of 0, which the loop checks.
@@ -187,7 +197,7 @@ class SurrogatePipeline(Trained, Estimator):
         return replace(result, diagnostics={**result.diagnostics, **notes})
 
     def _complete(self, result: Estimate) -> Estimate:
-        """The evaluator has the names of the model's outputs, which under a limit state are not the result's."""
+        """The evaluator names the model's outputs, which under a limit state are not the result's."""
         completed = super()._complete(result)
         if self.problem_.limit_state is None:
             return completed

@@ -65,3 +65,19 @@ class FailureSampler(Estimator):
         self.failure_samples_ = self.problem_.inputs.from_standard(self._failures.U)
         self.failure_weights_ = self._failures.weights
         return self._report(ProbabilityEstimate, warnings=warnings, **fields)
+
+    @property
+    def failure_modes_(self) -> Any:
+        """A frame of each output's and each discrete state's `share` of the failures, and its `probability`.
+
+        An output has a share of every failure in which it is past its threshold, so they may sum to over 1.
+        """
+        import pandas as pd
+
+        if (result := getattr(self, "_result", None)) is None:
+            raise AttributeError("failure_modes_ is known once estimate() has been called.")
+        record, names = self._evaluator.failed_outputs, self._evaluator.output_names or ("y",)
+        outputs = record.shares(*self._failing_points()) if record else {names[0]: 1.0}
+        rows = [(name, "output", share) for name, share in sorted(outputs.items(), key=lambda pair: -pair[1])]
+        frame = pd.DataFrame(rows * bool(result.value), columns=["mode", "kind", "share"]).set_index("mode")
+        return frame.assign(probability=frame.share * result.value)

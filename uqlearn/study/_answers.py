@@ -13,6 +13,8 @@ from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.surrogates import SurrogateCheck
 
+_MOST_MODES = 12
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ExceedanceEstimate(Estimate):
@@ -108,7 +110,11 @@ class Answer:
             return [(caption, header, rows) for caption, (header, *rows) in report_of(result).tables()]
         if isinstance(result, Estimate):
             names = result.diagnostics.get("outputs", ())
-            return [(", ".join(names[:8]), [], [list(row) for row in rows_of(result)])]
+            modes = sorted(result.diagnostics.get("failure_modes", {}).items(), key=lambda pair: -pair[1])
+            shares = [[name, f"{share:.1%}"] for name, share in modes[:_MOST_MODES]]
+            return [(", ".join(names[:8]), [], [list(row) for row in rows_of(result)])] + [
+                ("How it fails", ["mode", "share of the failures"], shares)
+            ] * bool(shares)
         cells = [
             [
                 name,

@@ -59,7 +59,7 @@ def some_outputs(outputs: Any) -> tuple[str, ...]:
 
 
 def about(problem: Problem, inputs: Inputs, limit_state: Any, outputs: tuple[str, ...]) -> Problem:
-    """Return the problem of these outputs, with no threshold, under these inputs and any other limit state."""
+    """Return the problem of these outputs with no threshold, under these inputs and limit state."""
     on_error = "raise" if problem.on_error == "raise" else "skip"
     event = dict.fromkeys(("above", "below", "system"))
     limit_state = problem.limit_state if limit_state is None else limit_state

@@ -184,7 +184,7 @@ class Study:
 
         def work(budget: int) -> ProbabilityEstimate:
             try:
-                learned, _, result = self._probability(problem, budget)
+                learned, sampler, result = self._probability(problem, budget)
             except TooFewRuns as refusal:
                 return self._unanswered(ProbabilityEstimate, refusal, interval=(0, 1))
             verdict = learned.state.assessment
@@ -192,6 +192,8 @@ class Study:
             if learned.corrected and verdict.pool.probability:
                 factor = result.value / verdict.pool.probability
             ranges = range_over_refits(verdict.predictor, factor, self.confidence)
+            if len(modes := sampler.failure_modes_.share) > 1:
+                ranges["failure_modes"] = modes.to_dict()
             return replace(result, diagnostics={**result.diagnostics, **ranges})
 
         return self._ask(lambda: f"How likely is {ask.event_in_words(problem)}", problem.inputs, budget, work)

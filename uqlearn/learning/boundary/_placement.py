@@ -29,10 +29,10 @@ def wide_design(n: int, dim: int, rng: np.random.Generator) -> FloatArray:
 def widened(
     U: FloatArray, problem: Problem, rng: np.random.Generator, pool: Pool | None = None
 ) -> FloatArray:
-    """Add to standard points of the model's inputs the others: typical ones, or those of a pool's failures."""
+    """Complete standard points of the model's inputs with typical others, or with a pool's failures'."""
     if problem.stated is None:
         return U
-    whole = rng.standard_normal((len(U), problem.inputs.standard_dim))
+    whole: FloatArray = rng.standard_normal((len(U), problem.inputs.standard_dim))
     if pool is not None and pool.probability:
         whole = pool.U[rng.choice(len(pool.U), len(U), p=pool.terms / pool.terms.sum())]
     whole[:, problem.stated.axes(problem.inputs)] = U

@@ -168,7 +168,7 @@ class Survey:
         return np.concatenate([own, U]), len(own) + len(U) * (not on_trial)
 
     def _at_failures(self, pool: Pool, rng: np.random.Generator) -> Fit:
-        """Judge each run that was not drawn here with the cheap inputs of some failures, whichever brings it nearest."""
+        """Give each run that was not drawn here the cheap inputs of a failure: the one that suits it best."""
         evidence, stated = self.fit.evidence, self.predictor.problem.stated
         if stated is None or evidence.has_signs or not pool.probability:
             return self.fit

@@ -226,6 +226,13 @@ def _check_of_signs(fit: Fit) -> SurrogateCheck:
 
 def _check_of_values(fit: Fit) -> SurrogateCheck:
     regression, unseen, (above, below) = fit.regression, fit.held_out, fit.evidence.problem.thresholds
+    event = fit.evidence.problem.event
+    if len(event.above) > np.size(below if above is None else above):
+        # A threshold stands for each entry of its series.
+        above, below = (
+            side and np.where(np.isinf(own), None, own).tolist()
+            for side, own in ((above, event.above), (below, event.below))
+        )
     threshold = below if above is None else above if below is None else (below, above)
     margin, predicted = (
         regression.decide(each)[0] for each in (fit.evidence.outputs[unseen.rows], unseen.mean)

@@ -114,7 +114,7 @@ class Regression:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StatedRegression(Regression):
-    """The fits are of the model's outputs, of these `names`. The limit state turns them into those `chosen`."""
+    """The fits are of the model's outputs, `names`. The limit state turns them into those `chosen`."""
 
     stated: LimitState
     names: tuple[str, ...]
@@ -143,7 +143,7 @@ class StatedRegression(Regression):
 
     def correlation(self, points: Points) -> FloatArray | None:
         guide = next((fit.guide for fit in self.fits if fit.guide.has_covariance), None)
-        return guide and guide.correlation(narrowed(points, self.stated), np.zeros(len(points), dtype=int))
+        return None if guide is None else guide.correlation(narrowed(points, self.stated))
 
 
 @dataclass(frozen=True, eq=False)

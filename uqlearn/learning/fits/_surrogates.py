@@ -82,7 +82,9 @@ class Surrogates:
         evidence.require()
         drawn = drawn[evidence.rows]
         fit = last.after_forecast(evidence, drawn) if last else self._first(evidence, earlier, rng)
-        by_folds = not going_on and drawn.sum() < MIN_RUNS
+        # Under a limit state the regressions learn the same outputs for any question, so all forecasts count.
+        n_forecast = max(drawn.sum(), 0 if evidence.raw is None else len(fit.forecasts))
+        by_folds = not going_on and n_forecast < MIN_RUNS
         fit = replace(fit, seed=draw_seed(rng)).refitted(by_folds=by_folds, rivals=going_on)
         return fit.with_rival(by_folds=by_folds or (last is None and earlier is not None))
 

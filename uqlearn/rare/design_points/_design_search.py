@@ -110,8 +110,8 @@ class DesignSearch:
 
     def _orient(self, origin: FloatArray) -> list[IntArray]:
         """Return the groups of outputs whose regions make up the side that the origin is not on."""
-        event = self.margins.evaluator.event
         values, _ = self.margins.run(origin[np.newaxis])
+        event = self.margins.evaluator.event
         failing = event.combine(values)[0] >= 0
         self.margins.sign = -1.0 if failing else 1.0
         self.margins.depths = np.abs(values[0])

@@ -10,6 +10,7 @@ from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Estimate, binomial_interval, critical_value
 from uqlearn.rare._base import FailureSampler
+from uqlearn.rare.importance._cheap_draws import cheap_axes, with_cheap_draws
 from uqlearn.sampling import (
     FIRST_ROUND,
     MIN_WEIGHTED_REPLICATES,
@@ -87,6 +88,13 @@ class WeightedSampler(FailureSampler):
 
     def _run_batch(self, batch: WeightedBatch, cheap_ratio: int) -> None:
         corrections = np.zeros(len(batch.sizes))
+        if cheap_axes(self.problem_):
+            self._count(
+                with_cheap_draws(self._evaluator, self.proposal_, batch.U, self._rng),
+                batch.sizes,
+                corrections,
+            )
+            return
         if self._control is not None and cheap_ratio > 1:
             with single_threaded():
                 means = [self._control.mean(cheap_ratio * n, self._rng) for n in batch.sizes]

@@ -1,14 +1,15 @@
 """The analysers' first design, as a target of the learning loop."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import FIRST_REPEATS, Evaluator, Problem
-from uqlearn.learning import Loop, State, Target
+from uqlearn.learning import Loop, State, Surrogates, Target, WholeRange
 from uqlearn.models import Runs
 from uqlearn.sensitivity.variance._cross_validated import MIN_TRAINING_RUNS, CrossValidatedSurrogate
 from uqlearn.sensitivity.variance._pick_freeze import BaseRuns
@@ -17,6 +18,20 @@ from uqlearn.sensitivity.variance._pick_freeze import BaseRuns
 FIRST_LOOKS = (128, 512)
 #: A surrogate that leaves less of the variance than this leaves no room for noise worth a repeated run.
 NO_ROOM_FOR_NOISE = 1e-3
+# Under a limit state, the model's own surrogate is precise at this share of the deviation.
+_TOLERANCE = 0.003
+
+
+def through_limit_state(evaluator: Evaluator, surrogate: Any, most: int, rng: np.random.Generator) -> Problem:
+    """Learn the model alone from up to `most` of the evaluator's runs, and return the cheap problem."""
+    problem, own = evaluator.problem, Evaluator(evaluator.problem, min(most, evaluator.remaining))
+    target = WholeRange(problem, Surrogates(surrogate), tolerance=_TOLERANCE)
+    state = Loop(problem, rng).run(target, own)
+    evaluator.n_calls, evaluator.n_crashed = (
+        evaluator.n_calls + own.n_calls,
+        evaluator.n_crashed + own.n_crashed,
+    )
+    return cast(Problem, state.assessment)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +49,14 @@ class Looks(Target):
 
     def best(self, most: int) -> Any:
         """Return the surrogate of up to `most` runs."""
-        loop = Loop(self.problem, np.random.default_rng(0), logged=False)
-        return loop.run(self, Evaluator(self.problem, min(most, self.affordable))).fit
+        # The base runs have been through any limit state already.
+        problem = copy.copy(self.problem)
+        problem.stated = None
+        loop, evaluator = (
+            Loop(problem, np.random.default_rng(0), logged=False),
+            Evaluator(problem, min(most, self.affordable)),
+        )
+        return loop.run(replace(self, problem=problem), evaluator).fit
 
     @property
     def wants_gradients(self) -> bool:

@@ -1,5 +1,6 @@
 """What Sobol indices and Shapley effects share: the choice between model, surrogate and given runs."""
 
+import sys
 from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
@@ -10,7 +11,7 @@ from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import MIN_Q2, Function, Problem, critical_value
+from uqlearn.core import MIN_Q2, Evaluator, Function, Problem, critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._coverage import unlike
@@ -26,7 +27,7 @@ from uqlearn.sensitivity.variance._cross_validated import (
 )
 from uqlearn.sensitivity.variance._event import EventStudy
 from uqlearn.sensitivity.variance._expansion import expansion_shares
-from uqlearn.sensitivity.variance._looks import FIRST_LOOKS, NO_ROOM_FOR_NOISE, Looks
+from uqlearn.sensitivity.variance._looks import FIRST_LOOKS, NO_ROOM_FOR_NOISE, Looks, through_limit_state
 from uqlearn.sensitivity.variance._neighbours import MAX_ROWS, NeighbourGame
 from uqlearn.sensitivity.variance._pick_freeze import BaseRuns
 from uqlearn.sensitivity.variance._rows import shares_under_rows
@@ -155,6 +156,19 @@ class VarianceAnalyser(Analyser):
     def _output_shares(self, problem: Problem) -> Shares:
         if self.method in self._direct_methods:
             return self._sample_model(problem)
+        if problem.stated and not is_cheap(problem):
+            # If the model resists, "auto" has most of its budget left for the other ways.
+            most = min(self._most_training_runs(), FIRST_LOOKS[-1])
+            cheap = through_limit_state(self._evaluator, self.surrogate, most, self._rng)
+            assert cheap.approximation is not None
+            if (
+                self.method == "surrogate"
+                or not cheap.approximation.concerns
+                or self._evaluator.remaining < most
+            ):
+                self._swapped, self._evaluator = cheap.approximation, Evaluator(cheap, sys.maxsize)
+                self.method_, self.check_ = "surrogate", cheap.approximation.check
+                return self._sample_cheaply(self._run, problem.inputs, self._cheap_calls())
         if is_cheap(problem) and not check_surrogates(self.surrogate):
             if known := self._read_expansion(problem.model.func, problem.inputs):
                 self._concerns += divergence_concerns(problem.model.func)
