@@ -2,6 +2,6 @@
 
 from uqlearn.lifetime._lifetime import Lifetime
 from uqlearn.lifetime._result import LifetimeEstimate
-from uqlearn.lifetime._times import Times
+from uqlearn.lifetime._times import ByTime, Times
 
-__all__ = ["Lifetime", "LifetimeEstimate", "Times"]
+__all__ = ["ByTime", "Lifetime", "LifetimeEstimate", "Times"]

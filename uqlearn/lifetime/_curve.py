@@ -98,7 +98,7 @@ class Curve:
         return U, steps[ways]
 
     def proposal(self, other: Proposal, n_survived: int) -> Proposal:
-        """The shares minimise the sum of the times' relative variances, as the design points foretell them."""
+        """The shares minimise the sum of the times' relative variances, as design points foretell them."""
         U, steps = self.centres
         chances = special.ndtr(-np.linalg.norm(U, axis=1))
         totals = np.cumsum(np.bincount(steps, chances * (steps >= n_survived), self._table.shape[1]))

@@ -230,7 +230,7 @@ def _check_of_values(fit: Fit) -> SurrogateCheck:
     if len(event.above) > np.size(below if above is None else above):
         # A threshold stands for each entry of its series.
         above, below = (
-            side and np.where(np.isinf(own), None, own).tolist()
+            None if side is None else [None if math.isinf(each) else each for each in own.tolist()]
             for side, own in ((above, event.above), (below, event.below))
         )
     threshold = below if above is None else above if below is None else (below, above)

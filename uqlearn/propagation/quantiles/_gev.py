@@ -84,7 +84,7 @@ class Maxima:
             self.placed(self.best, time) for time in (self.times, self.when)
         )
         moved = then + (self.x - location) * scale_then / scale
-        return np.where(self.above, moved, min(moved.min(), self.x.min()))
+        return np.asarray(np.where(self.above, moved, min(moved.min(), self.x.min())))
 
     @property
     def least_deviance(self) -> float:
