@@ -19,6 +19,8 @@ from uqlearn.surrogates import MIN_NEAR, Points, SurrogateCheck, judge_globally,
 
 # The widest interval that passes. Past it, the measurements are too skewed for their spread to be trusted.
 MAX_HALF_WIDTH = 0.2
+# A classifier's interval must have passed ever since it had this share of its runs.
+_LATELY = 0.85
 _FAILED = "The surrogate did not pass its check."
 _OTHER_METHOD = "Try another surrogate, or run CrossEntropy on the model itself."
 
@@ -160,6 +162,8 @@ def _objection(
             "threshold. A regression can put the edge of such a plateau anywhere."
         )
         return Concern("plateau", finding, "Use KrigingClassifier, or run CrossEntropy on the model itself.")
+    if fit.classifies:
+        width = lately(width, outlooks)
     if width > MAX_HALF_WIDTH:
         moved = f"{min(width, 1e4):.1%}, over {MAX_HALF_WIDTH:.0%}"
         finding = f"Its errors near the threshold can move the probability by {moved}."
@@ -168,6 +172,12 @@ def _objection(
         finding = "The model fails in a likely region that the surrogate takes for safe."
         return Concern("missed_failures", finding, _OTHER_METHOD)
     return None
+
+
+def lately(width: float, outlooks: Sequence[tuple[int, float]]) -> float:
+    """A classifier narrows on the modes that it knows, and widens at each new one. Return its latest peak."""
+    n = outlooks[-1][0]
+    return max([width, *(each for runs, each in outlooks if runs >= _LATELY * n)])
 
 
 def on_a_plateau(evidence: Evidence, counted: BoolArray) -> bool:
