@@ -96,7 +96,12 @@ ROWS = {
         {"budget": 100, **NEVER},
     ),
     "Flags a classifier that was lately wider": ("boundary._verdict._LATELY", 2, "cable-8", {}),
-    "Allows for holes where a solver is erratic": ("fits._evidence._MIXED", 1, "frame-5, ten times rarer", {}),
+    "Allows for holes where a solver is erratic": (
+        "fits._evidence._MIXED",
+        1,
+        "frame-5, ten times rarer",
+        {},
+    ),
     "Flags under three runs near the threshold": (
         "boundary._verdict.MIN_NEAR",
         0,

@@ -84,6 +84,7 @@ from uqlearn.sensitivity import (
     ShapleyEffects,
     SobolIndices,
 )
+from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study import ExceedanceEstimate, Study
 from uqlearn.surrogates import (
     ActiveSubspace,
@@ -102,6 +103,7 @@ from uqlearn.surrogates import (
     RidgeFunctionRegressor,
     RidgeSurrogate,
     StandardNormalTransformer,
+    StochasticKriging,
     SurrogateCheck,
     WarpedKriging,
     WarpedRegressor,
@@ -172,6 +174,7 @@ __all__ = [
     "ParticleSplitting",
     "PolynomialChaos",
     "PolynomialChaosFeatures",
+    "ProbabilityCurve",
     "ProbabilityEstimate",
     "Problem",
     "Projection",
@@ -191,6 +194,7 @@ __all__ = [
     "ShapleyEffects",
     "SobolIndices",
     "StandardNormalTransformer",
+    "StochasticKriging",
     "StoreError",
     "StoreWarning",
     "StratifiedSampling",

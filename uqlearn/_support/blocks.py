@@ -30,6 +30,10 @@ class Entry(str):
         return entry
 
 
+class SeedName(str):
+    """The name of the column that holds each run's seed, and is no input."""
+
+
 def argument_of(name: str) -> str:
     """Return the name under which a function receives this column."""
     return name.block.name if isinstance(name, Entry) else name

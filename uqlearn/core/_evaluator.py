@@ -13,10 +13,10 @@ from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core._differences import central_slope, forward_slopes
 from uqlearn.core._event import Event
-from uqlearn.core._modes import FailedOutputs
 from uqlearn.core._problem import Problem
 from uqlearn.core._rounding import resolution
 from uqlearn.core._visits import Visits
+from uqlearn.core.failure._modes import FailedOutputs
 from uqlearn.exceptions import ModelError
 from uqlearn.models import PER_POINT_REMEDY, Runs, output_columns, output_names
 
@@ -34,6 +34,8 @@ _DIGIT_RUNS = 32
 # A call is kept if its number times the golden ratio has a small fractional part, here in 32 bits. Keeping
 # every other call would not do: those points of a Sobol sequence all lie in one half of the space.
 _GOLDEN = np.uint32(2654435769)
+#: A run's seed is below this, so that it fits any solver's integer.
+N_SEEDS = 2**31 - 1
 _NUMBERED = re.compile("y[0-9]*")
 
 
@@ -55,6 +57,7 @@ class Evaluator:
     chosen: tuple[str, ...] = ()
     #: Under a limit state, the evaluator that runs the model and keeps its own outputs.
     _inner: "Evaluator | None" = None
+    _seeds: np.random.Generator | None = None
     _latest: list[Runs] | None = None
     #: Which outputs failed in each failing run, where there are several.
     failed_outputs: FailedOutputs | None = None
@@ -73,6 +76,10 @@ class Evaluator:
         self._n_outputs: int | None = None
         self._units: FloatArray | None = None
         self._inner = None if problem.stated is None else Evaluator(problem.of_model, sys.maxsize)
+
+    def seed_runs(self, seed: int) -> None:
+        """The k-th run gets the same seed whatever its point, so that two studies differ by little noise."""
+        (self._inner or self)._seeds = np.random.default_rng(seed)
 
     def leave_out_limit_state(self) -> None:
         """Take the model's own points from now on, and return its own outputs, as a learning loop needs."""
@@ -127,11 +134,11 @@ class Evaluator:
         return next((self.select(runs).names for runs in self._kept if runs.width), ())
 
     def run_whole(self, X: FloatArray) -> Runs:
-        """Run physical points, and return every output."""
+        """Run physical points, and return every output. A last, further column may hold their seeds."""
         if len(X) > self.remaining:
             raise RuntimeError(f"{len(X)} runs were asked for, and the budget has {self.remaining} left.")
         if not len(X):
-            return Runs(X, np.empty((0, self._n_outputs or 1)))
+            return Runs(X[:, : self.problem.inputs.dim], np.empty((0, self._n_outputs or 1)))
         step, done, self.interrupted = int(self.batch_size or len(X)), [], None
         try:
             for start in range(0, len(X), step):
@@ -152,7 +159,10 @@ class Evaluator:
         if self._inner is not None:
             return self._count(self._through_limit_state(self._inner, X))
         try:
-            runs = self.problem.model.run_points(X, inputs.names, inputs.named)
+            if X.shape[1] < len(names := self.problem.run_names):
+                self._seeds = self._seeds or np.random.default_rng(0)
+                X = np.column_stack([X, np.floor(N_SEEDS * self._seeds.random(len(X)))])
+            runs = self.problem.model.run_points(X, names, inputs.named)
         except (ModelError, KeyboardInterrupt) as error:
             self._attach_runs(error)
             raise
@@ -183,11 +193,11 @@ class Evaluator:
         inputs = self.problem.inputs
         try:
             if not all(_NUMBERED.fullmatch(name) for name in self.chosen):
-                runs = self.problem.model.name_outputs(runs, inputs.names, inputs.named)
+                runs = self.problem.model.name_outputs(runs, self.problem.run_names, inputs.named)
         except (ModelError, KeyboardInterrupt) as error:
             self._attach_runs(error)
             raise
-        return self._count(runs)
+        return self._count(replace(runs, X=runs.X[:, : inputs.dim]))
 
     def _count(self, runs: Runs) -> Runs:
         self.n_calls += len(runs.X)
@@ -210,7 +220,9 @@ class Evaluator:
             return
         carried = vars(error)
         if carried.get("X") is not None and len(carried["X"]):
-            runs = Runs(carried["X"], carried["y"].reshape(len(carried["X"]), -1))
+            runs = Runs(
+                carried["X"][:, : self.problem.inputs.dim], carried["y"].reshape(len(carried["X"]), -1)
+            )
             self.interrupted = runs.in_order(carried.get("output_names", self.problem.model.output_names))
         parts = [*self._kept, *([self.interrupted] if self.interrupted else [])]
         if len({part.width for part in parts} - {None}) == 1:

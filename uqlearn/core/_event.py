@@ -8,7 +8,7 @@ import numpy as np
 
 from uqlearn._support.checks import as_real, check_choice
 from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.core._system import Gate
+from uqlearn.core.failure._system import Gate
 from uqlearn.models import output_columns
 
 

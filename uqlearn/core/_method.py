@@ -7,7 +7,14 @@ from contextlib import AbstractContextManager
 
 from sklearn.base import BaseEstimator
 
-from uqlearn._support.checks import as_generator, check_count, check_fraction, check_positive, warn_user
+from uqlearn._support.checks import (
+    as_generator,
+    check_count,
+    check_fraction,
+    check_positive,
+    draw_seed,
+    warn_user,
+)
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import RandomStateLike
 from uqlearn.core._evaluator import Evaluator
@@ -48,6 +55,8 @@ class Method(BaseEstimator, ABC):
         if self._is_random:
             problem.model.warn_if_unseeded(self.random_state)
         evaluator = kind(problem, budget, self.batch_size)
+        if problem.seed_name:
+            evaluator.seed_runs(draw_seed(self._rng) if self._is_random else 0)
         evaluator.chosen = problem.judged if self._judges else ()
         return evaluator
 

@@ -20,7 +20,7 @@ FIRST_REPEATS = 3
 # Outputs that take few values often agree by chance, so they get this many.
 _TIED_REPEATS = 30
 # Noise below this share of the output's standard deviation is a solver's tolerance, and moves no index.
-_QUIET = 3e-3
+QUIET = 3e-3
 
 
 def nudged(X: FloatArray, others: FloatArray, inputs: Inputs) -> FloatArray:
@@ -66,7 +66,7 @@ class Noise:
         tied = len(np.unique(outputs, axis=0)) < 0.9 * len(np.unique(X, axis=0))
         count = min(max(first, _TIED_REPEATS * tied), most)
         repeats = repeat(0, count)
-        if np.all(np.abs(_changes(outputs, repeats)) <= _QUIET * centre_and_scale(outputs)[1]):
+        if np.all(np.abs(_changes(outputs, repeats)) <= QUIET * centre_and_scale(outputs)[1]):
             return cls(outputs[:0])
         return cls(
             _changes(outputs, np.concatenate([repeats, repeat(count, most)]) if most > count else repeats)

@@ -4,12 +4,13 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
-from uqlearn._support.blocks import columns_by_argument
+from uqlearn._support.blocks import SeedName, columns_by_argument
 from uqlearn._support.checks import check_choice
+from uqlearn._support.labels import Names
 from uqlearn.core._approximation import Approximation
 from uqlearn.core._event import Event, by_position
-from uqlearn.core._limit_state import LimitState
-from uqlearn.core._system import Gate
+from uqlearn.core.failure._limit_state import LimitState
+from uqlearn.core.failure._system import Gate
 from uqlearn.inputs import check_inputs
 from uqlearn.models import Model, Runs, output_names
 
@@ -74,8 +75,7 @@ class Problem:
         self._assemble(
             limit_state, self.model.columns_among(self.inputs.names, fewer=limit_state is not None)
         )
-        own = self.of_model.inputs
-        self.model.check_names(own.names, own.named)
+        self.model.check_names(self.of_model.run_names, self.inputs.named)
         if self.stated and limit_state is not None and self.model.inputs is None:
             names = [self.inputs.names[column] for column in self.stated.spared]
             if idle := [name for name in columns_by_argument(names) if not self.stated.is_named(name)]:
@@ -115,6 +115,20 @@ class Problem:
         vars(problem).update(fields)
         problem._assemble(limit_state, self.of_model.inputs.names, outputs)
         return problem
+
+    @property
+    def seed_name(self) -> str | None:
+        """:meta private:"""
+        return self.model.seed_among(self.inputs.names)
+
+    @property
+    def run_names(self) -> list[str]:
+        """The columns that reach the model, if it takes all the inputs: those, and then any seed.
+
+        :meta private:
+        """
+        names, seed = self.inputs.names, self.seed_name
+        return names if seed is None else Names([*names, SeedName(seed)], Names(names).labels)
 
     @property
     def limit_state(self) -> Any:

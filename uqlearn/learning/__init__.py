@@ -13,7 +13,7 @@ from uqlearn.learning.boundary._quantile import Margins, QuantileBoundary
 from uqlearn.learning.boundary._survey import Survey
 from uqlearn.learning.boundary._target import Boundary, tolerance_of
 from uqlearn.learning.boundary._verdict import MAX_HALF_WIDTH, Verdict
-from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence, TooFewRuns
+from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence, TooFewRuns, advice_to_run
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.learning.fits._low_fidelity import LowFidelity
 from uqlearn.learning.fits._margins import Predictor

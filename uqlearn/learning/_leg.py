@@ -46,7 +46,7 @@ class Leg:
 
     def run(self, batch: Batch) -> None:
         try:
-            runs = self.state.target.run(self.evaluator, batch.X)
+            runs = self.state.target.run(self.evaluator, batch.keys)
         except BaseException:
             self._keep(self.evaluator.interrupted)
             raise
@@ -70,13 +70,15 @@ class Leg:
         """Keep every worker busy. All that was started is waited for, so the slow runs are measured too."""
         problem, waiting, done = self.evaluator.problem, dict[int, Batch](), list[tuple[Runs, Batch]]()
         try:
-            with problem.model.stream(problem.inputs.names, problem.inputs.named) as stream:
+            with problem.model.stream(problem.run_names, problem.inputs.named) as stream:
                 wants_more = True
                 while wants_more or waiting:
                     # A few runs wait their turn, and keep the workers busy during a fit.
                     while wants_more and len(waiting) <= stream.workers and self.state.remaining:
                         batch = self._ask(stream.workers // 4 + 1)
-                        waiting |= {stream.submit(batch.X[[row]]): batch[[row]] for row in range(len(batch))}
+                        waiting |= {
+                            stream.submit(batch.keys[[row]]): batch[[row]] for row in range(len(batch))
+                        }
                     first = len(done)
                     done += [(runs, waiting.pop(ticket)) for ticket, runs in stream.finished()]
                     done[first:] = [(self.evaluator.accept(runs), batch) for runs, batch in done[first:]]
@@ -89,7 +91,7 @@ class Leg:
                 self._keep(runs.take(np.flatnonzero(~runs.crashed)))
             # The stream puts on the error the runs that finished as it was ending.
             if (X := getattr(error, "X", None)) is not None and len(X):
-                late = Runs(X, np.reshape(vars(error)["y"], (len(X), -1)))
+                late = Runs(X := X[:, : problem.inputs.dim], np.reshape(vars(error)["y"], (len(X), -1)))
                 self._keep(late.take(np.flatnonzero(self.state.log.lacks(X))))
             raise
 

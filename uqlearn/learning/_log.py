@@ -1,17 +1,26 @@
 """The runs so far, each with what it was drawn for."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
 
+from uqlearn._support.numerics import centre_and_scale
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import LimitState, Problem
+from uqlearn.core import FIRST_REPEATS, QUIET, LimitState, Problem
 from uqlearn.inputs import Inputs, value_of
 from uqlearn.models import Model, Runs
 from uqlearn.tables import content_order
+
+#: The aim of a run that repeats another, to see whether the model is noisy.
+REPEAT = "repeat"
+# Points count as one within so many deviations.
+_SAME_POINT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,8 @@ class Draw:
     figures: tuple[float, ...] = ()
     #: Under a limit state: the key of the inputs, and the values of those that the model does not take.
     beside: tuple[Any, ...] = ()
+    #: For a model that takes one.
+    seed: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,21 @@ class Batch:
     def of(cls, X: FloatArray, draw: Draw | None = None, drawn: BoolArray | bool = True) -> Self:
         """Give the `drawn` points this draw, and the others none."""
         return cls(X, tuple(draw if each else None for each in np.broadcast_to(drawn, len(X))))
+
+    @classmethod
+    def of_keys(cls, keys: FloatArray, dim: int, draws: Sequence[Draw | None] = ()) -> Self:
+        """Take points as the model is given them: with their seeds last, if it takes any."""
+        batch = cls(keys[:, :dim], tuple(draws) or (None,) * len(keys))
+        return batch.with_seeds(keys[:, dim]) if keys.shape[1] > dim else batch
+
+    @property
+    def keys(self) -> FloatArray:
+        seeds = [draw.seed for draw in self.draws if draw and draw.seed is not None]
+        return np.column_stack([self.X, seeds]) if seeds else self.X
+
+    def with_seeds(self, seeds: Any) -> Self:
+        pairs = zip(self.draws, seeds, strict=True)
+        return type(self)(self.X, tuple(replace(draw or Draw(""), seed=int(seed)) for draw, seed in pairs))
 
     def for_model(self, problem: Problem) -> Self:
         """Keep the columns that the model takes, and note the others with the draws."""
@@ -117,6 +143,21 @@ class RunLog:
                 X[row, stated.spared] = draw.beside[1:]
         X[:, stated.taken] = self.runs.X
         return X
+
+    @cached_property
+    def shows_noise(self) -> bool:
+        """Whether runs at one point, or a hair's breadth apart, have given outputs that differ."""
+        X, outputs = self.runs.X[~self.runs.crashed], self.runs.outputs[~self.runs.crashed]
+        if len(X) < 2 or not (self.n_given or self.drawn_for(REPEAT).any()):
+            return False
+        gaps, nearest = KDTree(scaled := X / centre_and_scale(X)[1]).query(
+            scaled, 2, distance_upper_bound=_SAME_POINT
+        )
+        first, second = nearest[np.isfinite(gaps[:, 1])].T
+        sizes = np.where((typical := stats.iqr(outputs, axis=0)) > 0, typical, np.ptp(outputs, axis=0))
+        return bool(
+            np.sum(np.any(np.abs(outputs[first] - outputs[second]) > QUIET * sizes, axis=1)) >= FIRST_REPEATS
+        )
 
     def lacks(self, X: FloatArray) -> BoolArray:
         known = {row.tobytes() for row in self.runs.X}

@@ -34,7 +34,7 @@ class Record:
 
     @classmethod
     def of(cls, problem: Problem, seed: int) -> Self | None:
-        journal = problem.model.journal(f"study {seed}", problem.inputs.names, problem.inputs.named)
+        journal = problem.model.journal(f"study {seed}", problem.run_names, problem.inputs.named)
         return None if journal is None else cls(problem, journal)
 
     def at(self, leg: Leg) -> Self:
@@ -45,7 +45,8 @@ class Record:
 
     def write(self, batch: Batch, **note: Any) -> None:
         draws = [draw and [draw.aim, draw.figures, draw.beside] for draw in batch.draws]
-        self.journal.append(batch.X, {"question": self.question, "draws": draws, **note})
+        keys = batch.keys if len(batch) else np.empty((0, len(self.problem.run_names)))
+        self.journal.append(keys, {"question": self.question, "draws": draws, **note})
 
     def close(self, leg: Leg) -> None:
         state = leg.state
@@ -72,7 +73,7 @@ class Record:
                 ):
                     break
         if not closed:
-            unlogged = Batch.of(self.problem.model.stored(*self._names, journaled=False).X)
+            unlogged = Batch.of_keys(self.problem.model.stored(*self._names, journaled=False).X, self._dim)
             if len(batch := self._usable(leg, sum((each for each, _ in everything), unlogged))):
                 note = {"unlogged": len(self._usable(leg, unlogged)), "inherited": not own}
                 self.write(batch, **note)
@@ -86,24 +87,34 @@ class Record:
 
     @property
     def _names(self) -> tuple[list[str], bool]:
-        return self.problem.inputs.names, self.problem.inputs.named
+        return self.problem.run_names, self.problem.inputs.named
+
+    @property
+    def _dim(self) -> int:
+        return self.problem.inputs.dim
 
     def _entries(self) -> list[tuple[Batch, dict[str, Any]]]:
         return [
-            (Batch(X, tuple(draw and Draw(draw[0], *map(tuple, draw[1:])) for draw in note["draws"])), note)
+            (
+                Batch.of_keys(
+                    X, self._dim, [draw and Draw(draw[0], *map(tuple, draw[1:])) for draw in note["draws"]]
+                ),
+                note,
+            )
             for X, note in self.journal.read()
         ]
 
     def _usable(self, leg: Leg, batch: Batch) -> Batch:
         """Keep, once each, the points that the log lacks and the store has an outcome for."""
-        batch = batch[np.sort(np.unique(batch.X, axis=0, return_index=True)[1])]
-        batch = batch[leg.state.log.lacks(batch.X) & self.problem.model.is_stored(batch.X, *self._names)]
+        batch = batch[np.sort(np.unique(batch.keys, axis=0, return_index=True)[1])]
+        batch = batch[leg.state.log.lacks(batch.X) & self.problem.model.is_stored(batch.keys, *self._names)]
         may_crash = leg.evaluator.problem.on_error != "raise"
-        return batch[may_crash | ~self.problem.model.run_points(batch.X, *self._names).crashed]
+        return batch[may_crash | ~self.problem.model.run_points(batch.keys, *self._names).crashed]
 
     def _reuse(self, leg: Leg, batch: Batch, note: dict[str, Any]) -> int:
         """Take stored runs at no cost. If this question is new, return how many were made for others."""
-        runs = self.problem.model.run_points((batch := self._usable(leg, batch)).X, *self._names)
+        runs = self.problem.model.run_points((batch := self._usable(leg, batch)).keys, *self._names)
+        runs = replace(runs, X=batch.X)
         leg.state = leg.state.with_log(leg.state.log.extended(runs, batch.draws, "reused"))
         self.credit += note["unlogged"]
         return int(note["inherited"] * max(len(batch) - note["unlogged"], 0))
@@ -116,5 +127,5 @@ class Record:
         leg.state = replace(leg.state, budget=leg.state.budget - int(known.sum()))
         if len(batch := batch[~known]):
             leg.fit()
-            self.n_replayed += int(self.problem.model.is_stored(batch.X, *self._names).sum())
+            self.n_replayed += int(self.problem.model.is_stored(batch.keys, *self._names).sum())
             leg.run(batch)

@@ -10,9 +10,9 @@ from scipy import special
 
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
-from uqlearn.core import Evaluator, Problem
+from uqlearn.core import FIRST_REPEATS, N_SEEDS, Evaluator, Problem, nudged
 from uqlearn.inputs import unit_design
-from uqlearn.learning._log import Batch, RunLog, key_of
+from uqlearn.learning._log import REPEAT, Batch, Draw, RunLog, key_of
 from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.learning.fits._surrogates import Surrogates
@@ -116,6 +116,10 @@ class Target:
 
     def is_settled(self, state: "State") -> bool:
         """Tell whether more runs are needless. This is the default `StoppingRule`, and never says so."""
+        return False
+
+    def suspects_noise(self, state: "State") -> bool:
+        """Tell whether the fit is so poor that a few runs should be repeated, once, to see if they differ."""
         return False
 
     def is_answered(self, state: "State") -> bool:
@@ -223,7 +227,23 @@ class State:
         if not (0 < len(points) <= n and np.isfinite(points.X).all()):
             raise ValueError(f"A batch rule must return from 1 to {n} finite points; got {points.X!r:.200}.")
         points = points.for_model(target.problem)
+        if self.fit is not None and len(points) > FIRST_REPEATS and self._may_be_noisy:
+            points = points[:-FIRST_REPEATS] + self._repeats()
+        if target.problem.seed_name:
+            points = points.with_seeds(self.rng("seeds").integers(N_SEEDS, size=len(points)))
         return replace(self, pending=(*self.pending, *points.X)), points
+
+    @property
+    def _may_be_noisy(self) -> bool:
+        asked = self.log.drawn_for(REPEAT).any() or self.pending or self.target.problem.seed_name
+        return not asked and self.target.suspects_noise(self)
+
+    def _repeats(self) -> Batch:
+        """Return the latest finished runs again, moved just enough to get past a store."""
+        X = self.X[~self.log.runs.crashed]
+        return Batch.of(
+            nudged(X[-FIRST_REPEATS:], X[:FIRST_REPEATS], self.target.problem.of_model.inputs), Draw(REPEAT)
+        )
 
     def tell(self, log: RunLog) -> Self:
         """Take the log with some more runs, and fit again if the first design is over."""

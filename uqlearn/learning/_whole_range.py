@@ -102,6 +102,9 @@ class WholeRange(Target):
     def is_answered(self, state: State) -> bool:
         return not state.assessment.approximation.concerns
 
+    def suspects_noise(self, state: State) -> bool:
+        return not self.is_answered(state)
+
     def summary(self, state: State) -> dict[str, Any]:
         return {"surrogate": state.fit.name, **super().summary(state)}
 

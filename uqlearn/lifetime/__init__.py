@@ -4,4 +4,4 @@ from uqlearn.lifetime._lifetime import Lifetime
 from uqlearn.lifetime._result import LifetimeEstimate
 from uqlearn.lifetime._times import ByTime, Times
 
-__all__ = ["ByTime", "Lifetime", "LifetimeEstimate", "Times"]
+__all__ = ["LifetimeEstimate"]

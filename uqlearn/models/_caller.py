@@ -69,6 +69,8 @@ class Caller:
     labelled: Sequence[str] = ()
     #: The inputs whose parameters are annotated as whole numbers.
     whole: frozenset[str] = frozenset()
+    #: The seed's parameter and its column, and whether the function takes arrays though it gets one point.
+    seed: tuple[str, int, bool] | None = None
 
     def __call__(self, X: FloatArray) -> tuple[Runs, Tally]:
         """Run a block, which is a single point unless the function is vectorised."""
@@ -134,17 +136,20 @@ class Caller:
 
     def _apply(self, X: FloatArray) -> Any:
         """Call the function on a copy, since it may change its argument."""
+        parameter, column, as_arrays = self.seed or ("", 0, self.vectorized)
+        seed = {parameter: int(X[0, column])} if parameter else {}
         if self.names is None:
             points = decoded(X, self.labelled)
-            return self.func(points if self.vectorized else points[0])
+            points = np.delete(points, column, axis=1) if seed else points
+            return self.func(points if as_arrays else points[0], **seed)
         columns = decoded_columns(X, self.labelled)
         for place, name in enumerate(self.names if self.whole else ()):
             if argument_of(name) in self.whole and is_whole(columns[place]):
                 columns[place] = columns[place].astype(np.int64)
         arguments = as_arguments(columns, self.names)
-        if not self.vectorized:
+        if not as_arrays:
             arguments = {name: own[0] if own.ndim > 1 else own[0].item() for name, own in arguments.items()}
-        return self.func(**arguments)
+        return self.func(**arguments | seed)
 
     def _assign_blame(self, X: FloatArray, error: Exception, tally: Tally) -> Runs:
         """Find the points that made a call raise, by running ever smaller pieces."""

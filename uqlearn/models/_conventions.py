@@ -14,7 +14,9 @@ from uqlearn._support.typing import FloatArray
 _INTEGER = re.compile(r"(?<!tuple\[)(?<!, )\b(?:u?int(?:8|16|32|64|p|_|eger)?|Integral)\b")
 
 
-def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_name: bool | str) -> bool:
+def takes_names(
+    func: Callable[..., Any], names: Sequence[str], named: bool, by_name: bool | str, seed: str | None = None
+) -> bool:
     """Decide whether the function takes the inputs by name, and refuse one that could not be called."""
     try:
         signature = signature_of(func)
@@ -29,7 +31,10 @@ def takes_names(func: Callable[..., Any], names: Sequence[str], named: bool, by_
         return True
 
     arguments = list(columns_by_argument(names))
-    as_array, as_names = accepts(None), accepts(**dict.fromkeys(arguments))
+    as_array, as_names = (
+        accepts(None, **{name: 0 for name in names if name == seed}),
+        accepts(**dict.fromkeys(arguments)),
+    )
     spelled_out = named and set(arguments) <= set(signature.parameters)
     if as_names and (by_name is True or (by_name == "auto" and (spelled_out or not as_array))):
         return True

@@ -8,7 +8,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -60,6 +60,9 @@ class Model:
         "auto" calls by name when the parameters of `func` are the names given to the inputs.
     inputs : list of str, optional
         The inputs that `func` takes, in the order of its array's columns, where a limit state has others.
+    seed : str, optional
+        The parameter of a model with randomness of its own. Each run gets a whole number there, which is
+        stored with it, so `func` is called for one point at a time: as arrays of length 1, if `vectorized`.
     gradient : callable, optional
         Called like `func`; returns the derivatives in physical units, (n, d) or (n, m, d).
     n_jobs : int, optional
@@ -95,6 +98,7 @@ class Model:
     _times_itself: ClassVar[bool] = False
     output_names: tuple[str, ...] = ()
     inputs: tuple[str, ...] | None = None
+    seed: str | None = None
     #: The latest problem's names, which alone know the blocks that stored columns belong to.
     _known_names: list[str] = Names()
     #: Whether the name is the function's, which another model may have by accident.
@@ -111,6 +115,7 @@ class Model:
         vectorized: bool = True,
         by_name: bool | str = "auto",
         inputs: Sequence[str] | None = None,
+        seed: str | None = None,
         gradient: Callable[..., Any] | None = None,
         n_jobs: int | None = None,
         store: str | os.PathLike[str] | None = None,
@@ -125,7 +130,9 @@ class Model:
         self.vectorized = check_choice("vectorized", vectorized, (True, False))
         self.by_name = check_choice("by_name", by_name, ("auto", True, False))
         self.inputs = None if inputs is None else _check_inputs(inputs)
-        self.gradient = gradient
+        if seed is not None and (not isinstance(seed, str) or gradient is not None):
+            raise ValueError(f"seed must name a parameter of a model that has no gradient; got {seed!r:.80}.")
+        self.gradient, self.seed = gradient, seed
         self.n_jobs = n_jobs
         self.name = name or getattr(func, "__name__", None)
         self._unnamed = name is None
@@ -170,8 +177,13 @@ class Model:
         X, names = read_points(X, names)
         names = self._with_blocks(names)
         if self.inputs and set(self.inputs) <= set(columns := columns_by_argument(names)):
-            order = [column for name in self.inputs for column in columns[name]]
+            order = [column for name in (*self.inputs, self.seed) for column in columns.get(name or "", ())]
             X, names = X[:, order], some_names(names, order)
+        if self.seed is not None and self.seed not in names:
+            X, names = (
+                np.column_stack([X, np.arange(len(X))]),
+                Names([*names, self.seed], Names(names).labels),
+            )
         self.check_names(names, named=True)
         runs = self.run_points(X, names, named=True)
         if runs.errors:
@@ -251,6 +263,17 @@ class Model:
         arguments = self.inputs or (self._names_taken(list(columns)) if fewer else columns)
         self._known_names = some_names(names, [column for name in arguments for column in columns[name]])
         return self._known_names
+
+    def seed_among(self, names: Sequence[str]) -> str | None:
+        """Return the name of the column that holds each run's seed, beside inputs of these names.
+
+        :meta private:
+        """
+        if self.seed in names:
+            raise ValueError(
+                f"{self.seed!r} is both an input and the model's seed. Leave it out of the inputs."
+            )
+        return self.seed
 
     def _names_taken(self, arguments: list[str]) -> list[str]:
         return arguments if self.by_name is False else names_taken(self.func, arguments)
@@ -385,12 +408,17 @@ class Model:
         # Reading a signature takes longer than many a call. The entry holds `func`, so its id stays unique.
         key = (id(func), named, *names, *(getattr(name, "block", None) for name in names))
         if key not in self._conventions:
-            by_name = takes_names(func, names, named, self.by_name)
+            by_name = takes_names(func, names, named, self.by_name, self.seed)
             self._conventions[key] = func, tuple(names) if by_name else None, whole_parameters(func)
         _, keywords, whole = self._conventions[key]
         labelled = names if labels_by_column(names) and not getattr(func, "takes_codes", False) else ()
         wary = self.store is not None
-        return kind(func, self.vectorized, keywords, self.retries, self._sizes, wary, labelled, whole)
+        caller = kind(func, self.vectorized, keywords, self.retries, self._sizes, wary, labelled, whole)
+        if self.seed is None or self.seed not in names:
+            return caller
+        return replace(
+            caller, vectorized=False, seed=(self.seed, list(names).index(self.seed), self.vectorized)
+        )
 
     def _execute(
         self, caller: Caller, X: FloatArray, names: Sequence[str], replay_failures: bool = True

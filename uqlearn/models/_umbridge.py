@@ -39,8 +39,8 @@ class Endpoint:
     output_sizes: Sequence[int]
     timeout: float | None = None
 
-    def __call__(self, x: FloatArray) -> FloatArray:
-        vectors = self._request("Evaluate", input=self._vectors(x))
+    def __call__(self, x: FloatArray, /, **seed: int) -> FloatArray:
+        vectors = self._request("Evaluate", input=self._vectors(x), config=self.config | seed)
         return np.concatenate([np.array(vector, dtype=float) for vector in vectors])
 
     def gradient(self, x: FloatArray) -> FloatArray:
@@ -117,6 +117,10 @@ class UMBridgeModel(Model):
         Which of its models; needed only when it serves several.
     config : dict, optional
         Passed with every request, and part of the key of a stored run.
+    inputs : list of str, optional
+        As for `Model`.
+    seed : str, optional
+        The entry of `config` that gets each run's seed, for a model with randomness of its own.
     n_jobs : int, optional
         The number of requests under way at once.
     store, version, timeout, retries, progress
@@ -143,6 +147,7 @@ class UMBridgeModel(Model):
         *,
         config: Mapping[str, Any] | None = None,
         inputs: Sequence[str] | None = None,
+        seed: str | None = None,
         n_jobs: int | None = None,
         store: str | os.PathLike[str] | None = None,
         version: str = "",
@@ -164,7 +169,8 @@ class UMBridgeModel(Model):
             vectorized=False,
             by_name=False,
             inputs=inputs,
-            gradient=endpoint.gradient if endpoint.client.supports_gradient() else None,
+            seed=seed,
+            gradient=endpoint.gradient if endpoint.client.supports_gradient() and seed is None else None,
             n_jobs=n_jobs,
             store=store,
             name=endpoint.client.name,
@@ -178,7 +184,7 @@ class UMBridgeModel(Model):
         if text := [name for name, labels in Names(names).labels.items() if is_text(labels)]:
             raise ValueError(f"UM-Bridge sends numbers only, and the labels of {text} are text. Number them.")
         sizes = self.func.input_sizes
-        if len(names) != sum(sizes):
+        if len(names := [name for name in names if name != self.seed]) != sum(sizes):
             raise ValueError(
                 f"{self!r} takes {sum(sizes)} inputs, in vectors of {sizes}, but got {len(names)}."
             )

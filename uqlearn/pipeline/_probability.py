@@ -20,6 +20,7 @@ from uqlearn.learning import (
     with_error,
     would_do_better,
 )
+from uqlearn.stochastic import Chance, Chances, is_noisy, tell_of_noise
 
 #: The share of the budget held back for the correction, in case it is needed and when it is certain.
 RESERVE = {"auto": 0.3, "always": 0.5, "never": 0.0}
@@ -35,8 +36,21 @@ class Learned:
     state: State
     corrected: ProbabilityEstimate | None = None
 
+    @property
+    def is_noisy(self) -> bool:
+        return isinstance(self.state.assessment, Chances)
+
     def estimate(self, estimator: Any, *, sized: bool) -> Estimate:
         """Fit the estimator on the surrogate. After a correction it only shows where the failures lie."""
+        if self.is_noisy:
+            chances = self.state.assessment
+            on_surrogate(
+                estimator.set_params(budget=_SAMPLING_CALLS[0]) if sized else estimator,
+                chances.cheap_problem(),
+                self.state,
+            )
+            result = chances.estimate(getattr(estimator, "confidence", 0.95))
+            return replace(result, diagnostics={**result.diagnostics, **_notes(self.state)})
         verdict = self.state.assessment
         cheap = cheap_boundary(verdict, debiased=self.corrected is None)
         if self.corrected is not None:
@@ -81,6 +95,15 @@ def learn_probability(
     watcher: Watcher | None = None,
 ) -> Learned:
     """Spend what the evaluator has left. Under "auto", give up learning only for a better estimator."""
+
+    def by_chances() -> Learned:
+        tell_of_noise(target.problem, loop.state.log)
+        return Learned(
+            loop.run(Chance(target.problem, target.tolerance), evaluator, stop, acquisition, watcher)
+        )
+
+    if is_noisy(target.problem, target.surrogates, loop.state.log):
+        return by_chances()
     reserve = int(RESERVE[correction] * evaluator.remaining)
     # Fewer correcting runs than this could settle nothing, and are better spent on learning.
     reserve *= correction == "always" or reserve >= 3 * MIN_RUNS
@@ -90,9 +113,15 @@ def learn_probability(
         return correction == "always" or (reserve > 0 and would_do_better(state.assessment, state.remaining))
 
     def is_over(state: State) -> bool:
-        return (stop or target.is_settled)(state) or (state.remaining == reserve and corrects(state))
+        return (
+            state.log.shows_noise
+            or (stop or target.is_settled)(state)
+            or (state.remaining == reserve and corrects(state))
+        )
 
     state = loop.run(target, evaluator, is_over, acquisition, watcher)
+    if state.log.shows_noise:
+        return by_chances()
     finish = Correction(target.problem, state.assessment, confidence)
     was_corrected = state.log.drawn_for(finish.key).any() and not state.assessment.check.passed
     if not (was_corrected or (evaluator.remaining and corrects(state))):

@@ -10,6 +10,7 @@ from uqlearn.plot._designs import design_path
 from uqlearn.plot._effects import interaction, main_effects
 from uqlearn.plot._exceedance import exceedance
 from uqlearn.plot._failures import failure_samples, particle_paths, weights
+from uqlearn.plot._fragility import probability_curve
 from uqlearn.plot._inputs import dependence, marginals
 from uqlearn.plot._lifetimes import lifetime
 from uqlearn.plot._sensitivity import importance_factors, indices, indices_over_time, morris
@@ -34,5 +35,6 @@ __all__ = [
     "particle_paths",
     "posterior",
     "predictions",
+    "probability_curve",
     "weights",
 ]

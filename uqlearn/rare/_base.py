@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from uqlearn._support.causes import Concern
-from uqlearn.core import Estimate, Estimator, ProbabilityEstimate
+from uqlearn.core import Estimate, Estimator, ProbabilityEstimate, last_result
 from uqlearn.rare._value_trials import TRIAL_CALLS, is_left_out
 from uqlearn.sampling import Reservoir, rare_values
 
@@ -74,7 +74,7 @@ class FailureSampler(Estimator):
         """
         import pandas as pd
 
-        if (result := getattr(self, "_result", None)) is None:
+        if (result := last_result(self)) is None:
             raise AttributeError("failure_modes_ is known once estimate() has been called.")
         record, names = self._evaluator.failed_outputs, self._evaluator.output_names or ("y",)
         outputs = record.shares(*self._failing_points()) if record else {names[0]: 1.0}

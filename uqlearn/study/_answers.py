@@ -11,6 +11,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import Estimate, ProbabilityEstimate, rows_of, show
 from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.sensitivity import Analyser, report_of
+from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.surrogates import SurrogateCheck
 
 _MOST_MODES = 12
@@ -132,7 +133,7 @@ class Answer:
     def headline(self) -> str:
         """Return the answer in a few words."""
         result = self.result
-        if isinstance(result, ExceedanceEstimate):
+        if isinstance(result, ExceedanceEstimate | ProbabilityCurve):
             return f"{show(np.min(result.value), 3)} to {show(np.max(result.value), 3)}"
         if isinstance(result, LifetimeEstimate):
             return " ".join(reversed(rows_of(result)[-1]))

@@ -20,6 +20,7 @@ from uqlearn.inputs import Inputs, describe
 from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.models import Command
 from uqlearn.sensitivity import Analyser
+from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._questions import event_in_words
 
@@ -184,6 +185,8 @@ def _figures(answer: Answer) -> list[tuple[str, str]]:
         drawings["The indices with their intervals"] = partial(plot.indices, result)
     if isinstance(result, ExceedanceEstimate):
         drawings["The probability at each threshold"] = partial(_draw_exceedance, result)
+    if isinstance(result, ProbabilityCurve):
+        drawings[f"The probability at each {result.name}"] = partial(plot.probability_curve, result)
     if isinstance(result, LifetimeEstimate):
         drawings["The probability of having failed by each time"] = partial(plot.lifetime, result)
     if check is not None and not np.isin([check.y, check.y_predicted], (0, 1)).all():

@@ -40,7 +40,9 @@ from uqlearn.learning import (
     Boundary,
     Loop,
     QuantileBoundary,
+    State,
     Surrogates,
+    Target,
     TooFewRuns,
     Watcher,
     WholeRange,
@@ -52,6 +54,15 @@ from uqlearn.pipeline import Learned, learn_probability
 from uqlearn.propagation import Moments, MomentsEstimate, QuantileEstimate
 from uqlearn.rare import CrossEntropy
 from uqlearn.sensitivity import ShapleyEffects, SobolIndices, check_options, uncovered
+from uqlearn.stochastic import (
+    Chance,
+    ChanceCurve,
+    NoisyRange,
+    Overall,
+    ProbabilityCurve,
+    is_noisy,
+    tell_of_noise,
+)
 from uqlearn.study import _questions as ask
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._gradient import probability_gradient
@@ -147,7 +158,11 @@ class Study:
 
     @property
     def runs(self) -> Any:
-        return runs_as_frame([(self.problem.of_model.inputs.names, self._loop.state.log.runs)])
+        log, own = self._loop.state.log, self.problem.of_model
+        frame = runs_as_frame([(own.inputs.names, log.runs)])
+        if own.seed_name:
+            frame.insert(own.inputs.dim, own.seed_name, [draw and draw.seed for draw in log.draws])
+        return frame
 
     @property
     def n_calls(self) -> int:
@@ -187,6 +202,8 @@ class Study:
                 learned, sampler, result = self._probability(problem, budget)
             except TooFewRuns as refusal:
                 return self._unanswered(ProbabilityEstimate, refusal, interval=(0, 1))
+            if learned.is_noisy:
+                return result
             verdict = learned.state.assessment
             factor = verdict.measurement.factor
             if learned.corrected and verdict.pool.probability:
@@ -238,6 +255,47 @@ class Study:
         subject = ask.outputs_in_words(problems[0].judged)
         return self._ask(lambda: f"How likely is {subject} to lie {side} each threshold", under, budget, work)
 
+    def probability_curve(
+        self,
+        name: str,
+        levels: Any,
+        *,
+        budget: int | None = None,
+        above: Any = None,
+        below: Any = None,
+        system: Any = None,
+        output: str | int | None = None,
+        inputs: Any = None,
+        limit_state: Any = None,
+    ) -> ProbabilityCurve:
+        """Return the probability of failure given each of these `levels` of one input: a fragility curve.
+
+        The input may be a constant or random. Runs are made between the levels, and somewhat past them.
+        """
+        under = self._under(inputs, limit_state)
+        problem = ask.with_event(self.problem, under, above, below, system, output, limit_state)
+        target = ChanceCurve.of(problem, name, levels)
+
+        def work(budget: int) -> ProbabilityCurve:
+            try:
+                state = self._loop.run(target, self._evaluator(target.problem, budget), watcher=self._watcher)
+            except TooFewRuns as refusal:
+                unknown = np.full(len(target.levels), np.nan)
+                figures = {"value": unknown, "std_error": unknown, "interval": (0 * unknown, unknown)}
+                on_grid = {
+                    "grid": target.grid,
+                    "draws": np.full((2, len(target.grid)), np.nan),
+                    "errors": 0 * target.grid,
+                }
+                return self._unanswered(
+                    ProbabilityCurve, refusal, name=name, levels=target.levels, **figures, **on_grid
+                )
+            return target.estimate(state, self.confidence)
+
+        return self._ask(
+            lambda: f"How likely is {ask.event_in_words(problem)} at each {name}", under, budget, work
+        )
+
     def lifetime(
         self,
         times: Any,
@@ -258,6 +316,10 @@ class Study:
         """
         under, life = self._under(inputs, limit_state), Times.of(times, survived)
         problem = ask.with_event(self.problem, under, above, below, system, output, limit_state)
+        if is_noisy(problem, self._surrogates, self._loop.state.log):
+            raise ValueError(
+                "lifetime needs a model that is not noisy. Put its random loads in the limit state."
+            )
         question = Lifetime(Boundary(problem, self._surrogates, self._tolerance), life, self._evaluator)
 
         def work(budget: int) -> LifetimeEstimate:
@@ -293,7 +355,10 @@ class Study:
                 target = QuantileBoundary(
                     problem, self._surrogates.check_regresses(), self._tolerance, **options
                 )
-                state = self._loop.run(target, self._evaluator(problem, budget), watcher=self._watcher)
+                state, noisy = self._learn(target, Chance(problem, self._tolerance, level, outputs), budget)
+                if noisy:
+                    self._basis = state.assessment.check, False
+                    return cast(QuantileEstimate, state.assessment.quantile(level, self.confidence))
                 self._basis = state.fit.verdict.check, False
                 return cast(QuantileEstimate, state.assessment)
             except TooFewRuns as refusal:
@@ -317,6 +382,8 @@ class Study:
                 cheap = self._overall(ask.about(self.problem, under, limit_state, outputs), budget, outputs)
             except TooFewRuns as refusal:
                 return self._unanswered(MomentsEstimate, refusal, variance=math.nan, covariance=None)
+            if isinstance(found := self._loop.state.fit, Overall):
+                return found.moments(self.confidence)
             with single_threaded():
                 result: MomentsEstimate = (
                     Moments(budget=_MOMENT_CALLS, **self._options()).fit(cheap).estimate()
@@ -364,7 +431,8 @@ class Study:
         def work(budget: int) -> SobolIndices | ShapleyEffects:
             analyser.set_params(**self._options())
             if is_event:
-                analyser.fit(problem, estimator=self._probability(problem, budget)[1])
+                learned, sampler, _ = self._probability(problem, budget)
+                analyser.fit(sampler.problem_ if learned.is_noisy else problem, estimator=sampler)
             else:
                 cheap = self._overall(ask.about(self.problem, under, limit_state, outputs), budget, outputs)
                 with single_threaded():
@@ -403,6 +471,11 @@ class Study:
 
         def work(budget: int) -> Any:
             learned, _, result = self._probability(problem, budget)
+            if learned.is_noisy:
+                raise ValueError(
+                    "The model is noisy, so it has no boundary to take derivatives on. Ask for "
+                    "probability(inputs=..., budget=0) under the inputs that you would compare."
+                )
             columns = probability_gradient(learned.state.assessment, result, learned.state.rng("gradient"))
             frame = pd.DataFrame(columns, pd.Index(problem.inputs.names, name="input"))
             frame.attrs = {"probability": result.value, **verdict_of(result.warnings)}
@@ -493,10 +566,24 @@ class Study:
         names = learned.state.fit.fit.evidence.runs.names
         return learned, sampler, result.named(names) if names else result
 
+    def _learn(
+        self, target: Target, if_noisy: Target, budget: int, outputs: tuple[str, ...] = ()
+    ) -> tuple[State, bool]:
+        """Run the first target until the model proves noisy, and then the second. Tell which answered."""
+        loop, evaluator = self._loop, self._evaluator(target.problem, budget, outputs)
+        if not is_noisy(target.problem, self._surrogates, loop.state.log):
+            state = loop.run(
+                target, evaluator, lambda s: s.log.shows_noise or target.is_settled(s), watcher=self._watcher
+            )
+            if not state.log.shows_noise:
+                return state, False
+        tell_of_noise(target.problem, loop.state.log)
+        return loop.run(if_noisy, evaluator, watcher=self._watcher), True
+
     def _overall(self, problem: Problem, budget: int, outputs: tuple[str, ...]) -> Problem:
         target = WholeRange(problem, self._surrogates.check_regresses(), outputs, self._tolerance)
-        state = self._loop.run(target, self._evaluator(problem, budget, outputs), watcher=self._watcher)
-        cheap = copy.copy(state.assessment)
+        state, noisy = self._learn(target, NoisyRange(problem, outputs), budget, outputs)
+        cheap = state.assessment.cheap_problem() if noisy else copy.copy(state.assessment)
         if not state.log.n_calls and not state.log.n_reused:
             sweeps = uncovered(state.fit.evidence.of_model.runs.X, problem.of_model.inputs)
             cheap.approximation = replace(

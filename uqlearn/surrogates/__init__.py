@@ -18,6 +18,7 @@ from uqlearn.surrogates.kriging._multi_fidelity import MultiFidelityKriging
 from uqlearn.surrogates.kriging._pc_kriging import PCKriging
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
 from uqlearn.surrogates.linear._linear import ElasticNetSurrogate, LassoSurrogate, RidgeSurrogate
+from uqlearn.surrogates.noisy._stochastic_kriging import StochasticKriging
 from uqlearn.surrogates.reduction._active_subspace import ActiveSubspace
 from uqlearn.surrogates.reduction._karhunen_loeve import KarhunenLoeve
 from uqlearn.surrogates.reduction._random_field import RandomField
@@ -88,6 +89,7 @@ __all__ = [
     "RidgeFunctionRegressor",
     "RidgeSurrogate",
     "StandardNormalTransformer",
+    "StochasticKriging",
     "SurrogateCheck",
     "WarpedKriging",
     "WarpedRegressor",

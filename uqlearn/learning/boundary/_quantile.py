@@ -41,10 +41,7 @@ class QuantileBoundary(Boundary):
         return key_of("quantile", self.problem, self.level, self.outputs)
 
     def evidence(self, state: State) -> Evidence:
-        evidence = Evidence.of(state.log, self.problem, self.outputs)
-        if evidence.runs.width not in (None, 1):
-            raise ValueError(f"The model has {evidence.runs.width} outputs: say which one with output=.")
-        return evidence
+        return Evidence.of(state.log, self.problem, self.outputs).of_one_output()
 
     def learn(self, state: State, rng: np.random.Generator) -> Survey:
         """Refit, and move the threshold to the surrogate's quantile if that has gone too far from it."""

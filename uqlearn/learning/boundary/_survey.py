@@ -21,7 +21,7 @@ from uqlearn.learning.boundary._placement import (
 )
 from uqlearn.learning.boundary._pool import POOL_POINTS, REACH, Pool, learn_proposal
 from uqlearn.learning.boundary._probes import probes, unprobed
-from uqlearn.learning.boundary._verdict import Verdict, judge, split
+from uqlearn.learning.boundary._verdict import MAX_HALF_WIDTH, Verdict, judge, split
 from uqlearn.learning.fits._evidence import MIN_RUNS
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.learning.fits._margins import Predictor
@@ -114,6 +114,13 @@ class Survey:
         ):
             return False
         return self.verdict.is_measured and self.verdict.check.passed and self.verdict.half_width < tolerance
+
+    def is_stuck(self, progress: float) -> bool:
+        """Whether it has stayed wide into mid-course."""
+        return (
+            progress > _MID_COURSE
+            and min(width for _, width in self.outlooks[-MIN_NEAR:]) > MAX_HALF_WIDTH / 2
+        )
 
     def batch(self, n: int, state: State, rng: np.random.Generator) -> tuple[FloatArray, BoolArray]:
         """Return n standard points, and which of them are drawn from the boundary."""

@@ -91,6 +91,9 @@ class Boundary(Target):
     def is_settled(self, state: State) -> bool:
         return bool(state.fit.is_settled(self.tolerance))
 
+    def suspects_noise(self, state: State) -> bool:
+        return bool(self.active and state.fit.is_stuck(state.spent / state.budget))
+
     def is_answered(self, state: State) -> bool:
         return not state.assessment.warnings
 

@@ -85,6 +85,11 @@ class Evidence:
         stated, variables = self.problem.stated, (self.space or self.problem.inputs).variables
         return self.targeted and not (stated and any(variables[k].constant is None for k in stated.spared))
 
+    def of_one_output(self) -> Self:
+        if self.runs.width not in (None, 1):
+            raise ValueError(f"The model has {self.runs.width} outputs: say which one with output=.")
+        return self
+
     def moved_to(self, X: FloatArray) -> Self:
         """Return the same runs, with other values of the inputs that the model does not take."""
         assert self.problem.stated is not None and self.raw is not None

@@ -55,6 +55,8 @@ class OfflineModel(Model):
         As for `Model`; `name` is by default the file's.
     inputs : list of str, optional
         The inputs that the file has columns for, where a limit state has others.
+    seed : str, optional
+        A column for the seed to give each run of a model with randomness of its own.
     decimal : {".", ","}, optional
         The file's decimal mark, where its cells do not show it.
 
@@ -72,6 +74,7 @@ class OfflineModel(Model):
         outputs: Sequence[str] = ("y",),
         *,
         inputs: Sequence[str] | None = None,
+        seed: str | None = None,
         store: str | os.PathLike[str] | None = None,
         name: str | None = None,
         version: str = "",
@@ -93,7 +96,9 @@ class OfflineModel(Model):
             beside = [path.with_suffix(".sqlite") for path in (self.path, self.path.resolve())]
             store = next(filter(Path.exists, beside), beside[0])
         options: dict[str, Any] = {"name": name or self.path.stem, "version": version, "n_jobs": 1}
-        super().__init__(_by_hand, vectorized=False, by_name=True, inputs=inputs, store=store, **options)
+        super().__init__(
+            _by_hand, vectorized=False, by_name=True, inputs=inputs, seed=seed, store=store, **options
+        )
         self.output_names = names
 
     def check_names(self, names: Sequence[str], named: bool) -> None:

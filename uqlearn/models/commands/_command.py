@@ -7,11 +7,12 @@ import re
 import tempfile
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from uqlearn._support.blocks import columns_by_argument
+from uqlearn._support.blocks import SeedName, columns_by_argument
 from uqlearn._support.checks import check_choice, check_positive
 from uqlearn._support.labels import Names
 from uqlearn._support.typing import FloatArray
@@ -31,6 +32,8 @@ _MOST_FILES, _MOST_BYTES = 2000, 2**30
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Pattern: TypeAlias = str | re.Pattern[str]
+
+_SEED = "seed"
 
 
 class Command(Model):
@@ -154,6 +157,13 @@ class Command(Model):
             progress=progress,
         )
 
+    def seed_among(self, names: Sequence[str]) -> str | None:
+        """A template's {{seed}} is the run's, unless an input has that name.
+
+        :meta private:
+        """
+        return _SEED if _SEED in self._placeholders(names) and _SEED not in names else None
+
     def _names_taken(self, arguments: list[str]) -> list[str]:
         return [name for name in arguments if name in self._placeholders(arguments)] or arguments
 
@@ -162,6 +172,10 @@ class Command(Model):
         templates = [*self.func.args, *self.func.templates.values()]
         found = {name for template in templates for name, _ in template.placeholders(arguments)}
         return found | {name.rpartition("[")[0] for name in found - set(arguments) if name.endswith("]")}
+
+    def _caller(self, func: Any, names: Sequence[str], named: bool, kind: type[Caller] = Caller) -> Caller:
+        caller = super()._caller(func, names, named, kind)
+        return replace(caller, whole=caller.whole | {name for name in names if isinstance(name, SeedName)})
 
     def check_names(self, names: Sequence[str], named: bool) -> None:
         templates, names = [*self.func.args, *self.func.templates.values()], Names(names)

@@ -1,0 +1,1 @@
+"""Regression of an output that has noise of its own."""
