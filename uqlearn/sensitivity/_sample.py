@@ -91,12 +91,17 @@ def _names_in(X: Any) -> list[str]:
 
 def _at_the_constants(sample: Sample, inputs: Inputs) -> Sample:
     """Leave out the runs that were made at another value of a constant: they are another problem's."""
+    constants = [x for each, x in zip(inputs.variables, sample.X.T, strict=True) if each.constant is not None]
     differs = {
         f"{each.name} = {each.constant:g}": np.abs(x - each.constant) > _SAME_CONSTANT * abs(each.constant)
         for each, x in zip(inputs.variables, sample.X.T, strict=True)
         if each.constant is not None
     }
-    if not (named := [text for text, rows in differs.items() if rows.any()]):
+    # A constant that differs from run to run is a column out of place, which the check of coverage names.
+    varies = any(
+        len(np.unique(x[rows])) > len(x) / 2 for x, rows in zip(constants, differs.values(), strict=True)
+    )
+    if varies or not (named := [text for text, rows in differs.items() if rows.any()]):
         return sample
     kept = ~np.any(list(differs.values()), axis=0)
     finding = f"{np.sum(~kept)} of the {len(sample)} runs were not made at {', '.join(named)}"

@@ -11,7 +11,7 @@ from uqlearn.core import Problem
 from uqlearn.learning._state import even_design
 from uqlearn.learning.boundary._measure import CANDIDATES, doubtful
 from uqlearn.learning.boundary._pool import POOL_POINTS, Pool, subsample
-from uqlearn.learning.fits._margins import Margin, Predictor
+from uqlearn.learning.fits._margins import Classification, Margin, Predictor
 from uqlearn.surrogates import Points
 
 # The first design's points lie about so far from the origin, and in many inputs at least half as far each
@@ -19,6 +19,8 @@ from uqlearn.surrogates import Points
 _RADIUS = 4.5
 # The share of the shell whose sign counts as unsure.
 _UNSURE = 0.05
+# A classifier's exploring runs have a plane of the same probability so many of their deviations away.
+_HITS = 1.4
 
 
 def wide_design(n: int, dim: int, rng: np.random.Generator) -> FloatArray:
@@ -99,7 +101,13 @@ def exploring_runs(
     directions = rng.standard_normal((count, dim))
     radii = np.sqrt((min(beta, 2 * _RADIUS) + rng.random((count, 1))) ** 2 + dim - 1)
     shell = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    if by_signs := isinstance(predictor.main, Classification):
+        # Values show a mode from afar, and a sign only from within it: spread so that each is hit now and then.
+        reach = min(beta, 2 * _RADIUS)
+        shell = np.clip(shell * np.maximum(reach * math.sqrt(dim) / _HITS / radii, 1), -reach - 1, reach + 1)
     margin, std = predictor.margin(predictor.points(widened(shell, predictor.problem, rng, pool)))
+    if by_signs and (safe := margin < 0).sum() >= 2 * n:
+        shell, margin, std = shell[safe], margin[safe], std[safe]
     unsure = shell[np.argsort(np.abs(margin) / std)[: max(int(_UNSURE * count), n)]]
     first = _farthest(unsure, design, int(n / 2 + rng.random()))
     return np.concatenate([first, _farthest(shell, np.concatenate([design, first]), n - len(first))])
