@@ -298,6 +298,10 @@ class Evaluator:
             self.failed_outputs.add(runs.X[failing], margins[failing] >= 0, runs.crashed[failing])
         return margins
 
+    def signs_of(self, runs: Runs) -> FloatArray:
+        """Return, for each of `margins_of(runs)`, 1 if it is to an upper threshold and -1 if to a lower."""
+        return self.event.signs(self.select(runs, self.event.names).outputs)
+
     @property
     def gradient_cost(self) -> int:
         """The model calls that one gradient takes."""
