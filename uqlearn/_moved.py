@@ -59,6 +59,7 @@ _MODULES = {
     "sampling._chances": "sampling._conditional",
     "sampling._planes": "surrogates.ridge._planes",
     "sampling._polynomial": "surrogates.ridge._monomials",
+    "sampling.proposals._rare_values": "sampling.states._released",
     "sampling._ridge": "surrogates.ridge._ridge_search",
     "sensitivity._stand_in": "sensitivity.variance._cross_validated",
     "sensitivity.variance._stand_in": "sensitivity.variance._cross_validated",

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from uqlearn._support.causes import Concern
-from uqlearn.core import Estimate, Estimator, ProbabilityEstimate
+from uqlearn.core import Estimate, Estimator, ProbabilityEstimate, last_result
 from uqlearn.rare._value_trials import TRIAL_CALLS, is_left_out
-from uqlearn.sampling import Reservoir, rare_values
+from uqlearn.sampling import Parts, RareValue, Reservoir, failure_states
 
 # The most of the budget that goes on trying rare values.
 _TRIAL_SHARE = 0.08
+# A value is tried below this probability: a level of an ordinary search then holds a handful of them.
+_TRIED = 0.01
 
 
 class FailureSampler(Estimator):
@@ -31,13 +33,23 @@ class FailureSampler(Estimator):
     _set_aside = 0
     _value_concerns: tuple[str, ...] = ()
 
+    @property
+    def failure_states_(self) -> Any:
+        """A frame of the `state`s of the discrete inputs that hold 0.1% of the failures or more.
+
+        `probability` is that of failing in the state, and `share` its part of all the failures.
+        """
+        if (result := last_result(self)) is None:
+            raise AttributeError("failure_states_ is known once estimate() has been called.")
+        return failure_states(self.problem_.inputs, self._failures.U, self._failures.weights, result.value)
+
     def _start(self, problem: Any) -> None:
         super()._start(problem)
         self._failures = Reservoir(self._evaluator.dim, self._rng)
         self._set_aside, self._value_concerns = 0, ()
         if self._tries_rare_values:
             affordable = int(_TRIAL_SHARE * self._evaluator.budget) // TRIAL_CALLS
-            self._set_aside = TRIAL_CALLS * min(len(rare_values(problem.inputs)), affordable)
+            self._set_aside = TRIAL_CALLS * min(len(self._rare_values(0.0)), affordable)
             self._evaluator.budget -= self._set_aside
 
     def _complete(self, result: Estimate) -> Estimate:
@@ -46,10 +58,13 @@ class FailureSampler(Estimator):
         warnings = (*result.warnings, *self._value_concerns)
         return super()._complete(replace(result, warnings=warnings, n_calls=self._evaluator.n_calls))
 
+    def _rare_values(self, least: float) -> list[RareValue]:
+        return [each for each in Parts.of(self.problem_.inputs).values if least < each.probability < _TRIED]
+
     def _try_rare_values(self, result: Estimate) -> None:
         evaluator, tolerance = self._evaluator, result.interval[1] - result.value
         evaluator.budget, self._set_aside = evaluator.budget + self._set_aside, 0
-        for value in rare_values(self.problem_.inputs, tolerance) if 0 < result.value < 0.5 else ():
+        for value in self._rare_values(tolerance) if 0 < result.value < 0.5 else ():
             arguments = evaluator, self._failures, result.value, tolerance, self._rng
             if evaluator.remaining >= TRIAL_CALLS and is_left_out(value, *arguments):
                 self._value_concerns += (

@@ -83,13 +83,14 @@ def adapt(
     *,
     recycle: bool = False,
     quasi: bool = False,
+    pool: Pool | None = None,
 ) -> Iterator[Level]:
     """Yield a level for each size, starting from `proposal`; the caller leaves when it has seen enough.
 
     The next proposal is fitted only when the next level is asked for. With `recycle`, a level holds all the
-    points so far and not only its own.
+    points so far and not only its own, after any that a given `pool` has.
     """
-    pool, aim = Pool(), None
+    pool, aim = pool or Pool(), None
     for size in sizes:
         with single_threaded():
             if aim is not None:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from uqlearn._support.numerics import effective_sample_size, normalise
 from uqlearn._support.typing import FloatArray
@@ -74,6 +74,14 @@ class WeightedSample:
         order = np.argsort(-self.weights, kind="stable")
         rows = order[: min(limit, 1 + int(np.searchsorted(np.cumsum(self.weights[order]), 1 - negligible)))]
         return type(self)(self.U[rows], self.log_weights[rows], self.values[rows])
+
+
+def joined(first: WeightedSample, second: WeightedSample, share: float = 1 / 2) -> WeightedSample:
+    """Return two samples as one, in which the second has this share of the weight."""
+    log_weights = [special.log_softmax(first.log_weights), special.log_softmax(second.log_weights)]
+    log_weights[1] += np.log(share / (1 - share))
+    points, values = np.concatenate([first.U, second.U]), np.concatenate([first.values, second.values])
+    return WeightedSample(points, np.concatenate(log_weights), values)
 
 
 def clipped(log_weights: FloatArray, size: int) -> FloatArray:

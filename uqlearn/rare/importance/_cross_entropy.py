@@ -1,5 +1,7 @@
 """Adaptive importance sampling by the cross-entropy method."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +11,11 @@ from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, check_count
 from uqlearn._support.parameters import parameters
 from uqlearn._support.threads import single_threaded
-from uqlearn.core import Estimate, binomial_interval
+from uqlearn._support.typing import IntArray
+from uqlearn.core import NEGLIGIBLE_SHARE, Estimate, binomial_interval, critical_value, widen
 from uqlearn.rare.importance._markov_moves import MarkovMoves
+from uqlearn.rare.importance._parts_strategy import PartsStrategy
+from uqlearn.rare.importance._response_strategy import ResponseStrategy
 from uqlearn.rare.importance._strategies import (
     DefaultStrategy,
     PublishedStrategy,
@@ -18,7 +23,16 @@ from uqlearn.rare.importance._strategies import (
     level_probability,
 )
 from uqlearn.rare.importance._weighted_sampler import WeightedSampler
-from uqlearn.sampling import LEAST_LEVEL, WeightedSample, choose_recipe, driving_directions, has_several_modes
+from uqlearn.sampling import (
+    LEAST_LEVEL,
+    Combinations,
+    Parts,
+    WeightedSample,
+    choose_recipe,
+    driving_directions,
+    has_several_modes,
+    unexamined,
+)
 
 _LEAST_BUDGET = 5 * LEAST_LEVEL
 # With fewer calls than this for each input, a direction that matters can pass for noise.
@@ -122,6 +136,13 @@ class CrossEntropy(WeightedSampler):
     _remedy = "Raise the budget, or compare with SubsetSimulation."
     _moves: MarkovMoves | None = None
     _proposal_concerns: tuple[str, ...] = ()
+    _left: Sequence[tuple[Combinations, IntArray]] = ()
+    _seeks_modes, _hidden = True, 0.0
+
+    @property
+    def _tries_rare_values(self) -> bool:  # type: ignore[override]
+        """The default has examined them before its estimate."""
+        return self.family != "auto" or self.projection not in ("auto", None)
 
     def _check_params(self) -> None:
         budget = check_count("budget", self._evaluator.budget, minimum=_LEAST_BUDGET)
@@ -146,7 +167,10 @@ class CrossEntropy(WeightedSampler):
     def _learn(self) -> None:
         options = {name: getattr(self, name) for name in ("shrinkage", "weight_transform", "defensive")}
         recipe = choose_recipe(self.family, self.projection, self._evaluator.dim, self._rng, **options)
-        self._strategy: type[Strategy] = DefaultStrategy if recipe.name == "auto" else PublishedStrategy
+        self._strategy: type[Strategy] = PublishedStrategy
+        if recipe.name == "auto":
+            several = ResponseStrategy if self._evaluator.event.system else DefaultStrategy
+            self._strategy = PartsStrategy if Parts.of(self.problem_.inputs) else several
         strategy, self.history_ = self._strategy(self, recipe, self._evaluator, self._rng), []
         for level in strategy.levels():
             if not self.history_:
@@ -160,6 +184,8 @@ class CrossEntropy(WeightedSampler):
             self._set_directions(level.target.sample)
         self.history_[-1]["n_calls"] = self._evaluator.n_calls
         self._first, self._reached, self._quasi = strategy.first, strategy.reached, strategy.quasi
+        self._left, self._seeks_modes = strategy.left, strategy.seeks_modes
+        self._hidden = strategy.hidden
         self._learning_budget = self._evaluator.budget
         self._moves, self._proposal_concerns = None, ()
         if strategy.misfit:
@@ -177,7 +203,8 @@ class CrossEntropy(WeightedSampler):
 
     def _estimate(self) -> Estimate:
         if (moves := self._moves) is None:
-            return super()._estimate()
+            result = super()._estimate()
+            return self._with_hidden(result) if self._hidden and result.value else result
         moves._refining = self._refining
         result = moves._estimate()
         self.convergence_, self._failures = moves.convergence_, moves._failures
@@ -187,6 +214,13 @@ class CrossEntropy(WeightedSampler):
         diagnostics = {**result.diagnostics, "learning_calls": self.history_[-1]["n_calls"]}
         method = f"{type(self).__name__} with Markov moves"
         return replace(result, method=method, diagnostics=diagnostics)
+
+    def _with_hidden(self, result: Estimate) -> Estimate:
+        """The sample seldom draws a state that the screening missed, so its spread does not show those."""
+        error = self._hidden / critical_value(0.95)
+        low, high = widen(result.value, result.interval, 0.0, critical_value(self.confidence) * error)
+        self.convergence_[-1]["interval"] = interval = (low, min(high, 1.0))
+        return replace(result, interval=interval, std_error=math.hypot(result.std_error, error / 2))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_quasi" in state:
@@ -221,7 +255,10 @@ class CrossEntropy(WeightedSampler):
         elif not self._reached:
             warnings += self._strategy.unconverged(len(self.history_), flagged=bool(warnings))
         warnings = warnings or self._strategy.too_narrow(self.proposal_, self._tally, self._failures)
-        return warnings + self._budget_warnings()
+        return warnings + self._budget_warnings() + self._unexamined()[1]
+
+    def _unexamined(self) -> tuple[float, list[str]]:
+        return unexamined(self._left, NEGLIGIBLE_SHARE * self._tally.value)
 
     def _budget_warnings(self) -> list[str]:
         # Calls added to refine the estimate teach the proposal nothing, so they do not count.
@@ -229,7 +266,11 @@ class CrossEntropy(WeightedSampler):
         needed = _CALLS_PER_INPUT_FOR_MODES * dim
         if budget < _CALLS_PER_INPUT * dim:
             task, needed = "find the directions that matter", 2 * _CALLS_PER_INPUT * dim
-        elif budget < needed and has_several_modes(self.proposal_, failures.U, failures.weights):
+        elif (
+            self._seeks_modes
+            and budget < needed
+            and has_several_modes(self.proposal_, failures.U, failures.weights)
+        ):
             task = "be sure of all the failure modes, of which there are several,"
         else:
             return []
@@ -247,4 +288,5 @@ class CrossEntropy(WeightedSampler):
             "n_levels": len(self.history_),
             "n_stalled_levels": sum(row["stalled"] for row in self.history_),
             "learning_calls": self.history_[-1]["n_calls"],
+            **({"unexamined_probability": self._unexamined()[0]} if self._left else {}),
         }

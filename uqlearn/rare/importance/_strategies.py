@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, cast
 
@@ -12,20 +12,21 @@ from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_fraction, check_positive
 from uqlearn._support.numerics import effective_sample_size
 from uqlearn._support.threads import single_threaded
-from uqlearn._support.typing import FloatArray
+from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.core import Evaluator
 from uqlearn.sampling import (
     LEAST_LEVEL,
     UNREACHED_WEIGHT,
+    Combinations,
     ControlVariate,
     DefensiveMixture,
+    Family,
     GradientProjection,
     Level,
-    MixedProposal,
+    Pool,
     PooledLevels,
     Proposal,
     QuantileLevels,
-    RareValueProposal,
     Recipe,
     Reservoir,
     Schedule,
@@ -37,10 +38,8 @@ from uqlearn.sampling import (
     adapt,
     first_proposal,
     log_importance,
-    rare_values,
     refuse_with_default,
     standard_normal,
-    systematic_rows,
     unreached_share,
     until_settled,
 )
@@ -62,22 +61,26 @@ _LEAST_COST, _NEARLY_BLIND = 20, 0.55
 # Markov moves may take over after so many fitted levels, if these calls are left and the regression of the
 # outputs leaves more than this share. Sooner saves calls, and gives up on proposals that were about to fit.
 _LEVELS_TO_JUDGE, _LEAST_FOR_MOVES, _NEARLY_EXACT = 3, 1500, 0.08
+# They take over sooner once this share of the budget is gone, if a level costs this share of blind sampling.
+_DEAR, _WHOLLY_BLIND = 0.4, 0.7
 # A region is a thin needle or slab along a direction in which its variance is below this.
 _NARROW_VARIANCE = 0.1
-# So is a discrete input's value with a probability below this. Higher denies Markov moves to more problems.
-_THIN_SLAB = 0.05
-# Each rare value is tried in so many runs, along so many ways to failure, within this share of what is left.
-_RUNS_PER_VALUE, _PATHS, _VALUES_SHARE = 150, 12, 0.2
-# Rare values get a part of the proposal, within these limits, if they add more than this to the probability.
-_VALUES_LIMITS, _NEGLIGIBLE = (0.1, 0.7), 1e-3
-# A failure is poorly reached where its weight would be this many times the probability.
-_POORLY_REACHED = 10
 
 
 def level_probability(level: Level) -> float:
     """Return the estimate from a level's own points."""
     drawn = level.drawn
     return float(np.exp(drawn.log_weights[drawn.values >= 0]).sum() / len(drawn.U))
+
+
+def is_hopeless(level: Level) -> bool:
+    """Whether a level is so improbable that it is chasing a failure which does not exist."""
+    return bool(level.target.sample.log_weights.max() < _LEAST_LOG_PROBABILITY)
+
+
+def is_nearly_blind(cost: float, chance: float) -> bool:
+    """Whether so many points for each that counts are too many, where blind sampling takes 1 / `chance`."""
+    return bool(cost > max(max(chance, 1e-300) ** -_NEARLY_BLIND, _LEAST_COST))
 
 
 def _cost_of_level(last: Level, level: Level) -> tuple[float, float]:
@@ -102,6 +105,12 @@ class Strategy(ABC):
     reached = False
     #: Whether the levels stopped because the proposal does not fit, and Markov moves should take over.
     misfit = False
+    #: Whether it has to find the failure modes by sampling, which takes many calls for each input.
+    seeks_modes = True
+    #: The combinations of rare values that were listed, each with the rows that were not examined.
+    left: Sequence[tuple[Combinations, IntArray]] = ()
+    #: The most probability that may lie in states which were examined in groups, and passed for safe.
+    hidden = 0.0
 
     def __init__(self, options: Any, recipe: Recipe, evaluator: Evaluator, rng: np.random.Generator) -> None:
         """`options` holds the arguments of `CrossEntropy`."""
@@ -135,73 +144,69 @@ class DefaultStrategy(Strategy):
     quasi, counts_last_level = True, False
 
     def levels(self) -> Iterator[Level]:
-        options, evaluator = self.options, self.evaluator
-        refuse_with_default(elite_fraction=options.elite_fraction, target_cov=options.target_cov)
-        schedule = Schedule.of(evaluator.budget, evaluator.dim, self.size, self.max_levels, power=0.8)
-        rule, self.first = (
-            PooledLevels(schedule.effective_size, options.levels == "smooth"),
-            first_proposal(evaluator.dim),
+        refuse_with_default(elite_fraction=self.options.elite_fraction, target_cov=self.options.target_cov)
+        self.first = first_proposal(self.evaluator.dim)
+        return self._levels(self._schedule(self.evaluator.budget, self.evaluator.dim))
+
+    def _schedule(self, budget: int, dim: int) -> Schedule:
+        return Schedule.of(budget, dim, self.size, self.max_levels, power=0.8)
+
+    def _adapt(
+        self,
+        evaluate: Callable[[FloatArray], FloatArray],
+        family: Family,
+        proposal: Proposal,
+        schedule: Schedule,
+        pool: Pool | None = None,
+    ) -> Iterator[Level]:
+        rule = PooledLevels(schedule.effective_size, self.options.levels == "smooth")
+        return adapt(
+            evaluate, rule, family, proposal, schedule.sizes, self.rng, recycle=True, quasi=True, pool=pool
         )
-        parts = evaluator.margin, rule, self.recipe.family, self.first, schedule.sizes, self.rng
+
+    def _levels(self, schedule: Schedule, pool: Pool | None = None) -> Iterator[Level]:
+        levels = self._adapt(self.evaluator.margin, self.recipe.family, self.first, schedule, pool)
         last: Level | None = None
         costs: list[tuple[float, float]] = []
-        for level in until_settled(adapt(*parts, recycle=True, quasi=True)):
+        for level in until_settled(levels):
             yield level
             common = level_probability(level) > _COMMON
             self.reached |= level.target.reached or common
-            if common or level.target.sample.log_weights.max() < _LEAST_LOG_PROBABILITY:
+            if common or is_hopeless(level):
                 return
             costs += [] if last is None else [_cost_of_level(last, level)]
             last, self.misfit = level, not level.target.record["stalled"] and self._should_move(level, costs)
             if self.misfit:
                 return
+        # The estimate would meet no failure either, whereas chains go on climbing.
+        self.misfit = not (level.target.record["stalled"] or level_probability(level)) and self._may_move()
 
     def _should_move(self, level: Level, costs: list[tuple[float, float]]) -> bool:
         """Whether the last two levels were nearly blind, and no regression is about to put that right."""
-        if self.reached or self.options.max_levels or self.evaluator.remaining < _LEAST_FOR_MOVES:
+        if self.reached or not self._may_move() or not costs:
             return False
-        if len(costs) < _LEVELS_TO_JUDGE or getattr(self.recipe.projection, "unexplained", 1) < _NEARLY_EXACT:
+        if getattr(self.recipe.projection, "unexplained", 1) < _NEARLY_EXACT:
             return False
-        if rare_values(self.evaluator.problem.inputs, most=_THIN_SLAB):
-            # Thin slabs make the levels costly, yet chains cross between them more slowly still.
-            return False
+        if len(costs) < _LEVELS_TO_JUDGE:
+            # Levels in very many inputs are too dear to wait for, once one has done no better than chance.
+            cost, chance = costs[-1]
+            return self.evaluator.n_calls > _DEAR * self.evaluator.budget and cost * chance > _WHOLLY_BLIND
         if isinstance(level.proposal, SubspaceProposal):
             along = replace(level.target.sample, U=level.target.sample.U @ level.proposal.subspace.basis)
             # The levels are then costly because they narrow fast, along directions that have been found.
             if np.linalg.eigvalsh(along.covariance())[0] < _NARROW_VARIANCE:
                 return False
-        log_cost, log_chance = np.log(costs[-2:]).mean(axis=0)
-        return bool(log_cost > max(-_NEARLY_BLIND * log_chance, math.log(_LEAST_COST)))
+        return is_nearly_blind(*np.exp(np.log(costs[-2:]).mean(axis=0)))
+
+    def _may_move(self) -> bool:
+        return not self.options.max_levels and self.evaluator.remaining >= _LEAST_FOR_MOVES
 
     def conclude(self, level: Level) -> tuple[Proposal, ControlVariate | None]:
         if level_probability(level) > _COMMON:
             return standard_normal(self.evaluator.dim), None
         family, sample = cast(DefensiveMixture, self.recipe.family), level.target.sample
         with single_threaded():
-            proposal, control = family.fit_failures(sample, level.drawn, self.rng)
-        mixed = self._with_rare_values(proposal, sample, level_probability(level))
-        return mixed, control if mixed is proposal else None
-
-    def _with_rare_values(self, proposal: Proposal, sample: WeightedSample, probability: float) -> Proposal:
-        """Try each rare value on the way to failure, and give it a share in proportion to what it adds."""
-        evaluator, rng = self.evaluator, self.rng
-        values = rare_values(evaluator.problem.inputs, _NEGLIGIBLE * probability)
-        size = min(_RUNS_PER_VALUE * len(values), int(_VALUES_SHARE * evaluator.remaining))
-        if not size:
-            return proposal
-        failures = sample.U[systematic_rows(sample.weights, _PATHS, rng.random())]
-        if isinstance(proposal, SubspaceProposal):
-            failures = failures @ proposal.subspace.basis @ proposal.subspace.basis.T
-        trial = RareValueProposal.on_the_way_to(failures, values)
-        U = trial.sample(size, rng)
-        U = U[evaluator.margin(U) >= 0]
-        weights = np.exp(log_importance(trial, U)) / size
-        # A failure that the learned proposal reaches about as easily as any other needs no help.
-        weights *= log_importance(proposal, U) > np.log(_POORLY_REACHED * probability + 1e-300)
-        if weights.sum() <= _NEGLIGIBLE * probability:
-            return proposal
-        share = np.clip(np.sqrt(weights.sum() / (probability + weights.sum())), *_VALUES_LIMITS)
-        return MixedProposal((proposal, trial.refitted(U, weights)), np.array([1 - share, share]))
+            return family.fit_failures(sample, level.drawn, self.rng)
 
     @staticmethod
     def unconverged(n_levels: int, *, flagged: bool) -> list[str]:

@@ -11,7 +11,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.sampling._conditional import ConditionalProbability, fit_conditional
 from uqlearn.sampling._control import ControlVariate
 from uqlearn.sampling._loop import draw
-from uqlearn.sampling._weights import WeightedSample, clipped
+from uqlearn.sampling._weights import WeightedSample, clipped, joined
 from uqlearn.sampling.proposals._em import Components, fit_components
 from uqlearn.sampling.proposals._gaussian import (
     GaussianMixtureProposal,
@@ -72,12 +72,12 @@ _EVEN = Shares(fitted=0.4, widened=0.15, unit=0.15, drawn_in=0.2, scout=0.05, no
 def first_proposal(dim: int) -> Proposal:
     """Return the inputs' distribution, with a part of it widened."""
     if dim > _FEW_INPUTS:
-        parts = standard_normal(dim), _widened_normal(dim, _FIRST_WIDTH_FOR_MANY)
+        parts = standard_normal(dim), widened_normal(dim, _FIRST_WIDTH_FOR_MANY)
         return MixedProposal(parts, np.array([2, 1]) / 3)
     return GaussianMixtureProposal(np.zeros((2, dim)), [np.eye(dim), _FIRST_WIDTH**2 * np.eye(dim)])
 
 
-def _widened_normal(dim: int, width: float) -> Proposal:
+def widened_normal(dim: int, width: float) -> Proposal:
     return ScaledProposal(standard_normal(dim), np.full(dim, width))
 
 
@@ -93,7 +93,7 @@ class DefensiveMixture:
         if _is_flat(sample):
             self._n_plateaus += 1
             width = _PLATEAU_WIDTHS[(self._n_plateaus - 1) % len(_PLATEAU_WIDTHS)]
-            return _widened_normal(sample.U.shape[1], width)
+            return widened_normal(sample.U.shape[1], width)
         subspace, reduced, components = self._fit_components(sample, rng)
         # Evening out the shares gives a small mode enough points to be learned.
         shares = _LEARNING.spread(normalise(0.5 * np.log(components.shares)))
@@ -124,7 +124,7 @@ class DefensiveMixture:
             components = components.joined(_half_spaces(chances.design_points))
         if chances.unexplained > _BLURRED:
             ideal, failures = _imagined(chances, even, rng)
-            components, reduced = components.joined(fit_components(ideal, rng)), _joined(reduced, failures)
+            components, reduced = components.joined(fit_components(ideal, rng)), joined(reduced, failures)
         inner = _allotted(components, reduced)
         control = ControlVariate(subspace, inner, chances) if chances.unexplained < _USEFUL else None
         return _lifted(subspace, inner), control
@@ -157,13 +157,6 @@ def _imagined(
     log_chances = np.log(chances(points) + 1e-300)
     ideal, failures = (clipped(log_ratios + power * log_chances, _CLIPPED) for power in (0.5, 1))
     return WeightedSample(points, ideal, log_chances), WeightedSample(points, failures, log_chances)
-
-
-def _joined(first: WeightedSample, second: WeightedSample) -> WeightedSample:
-    """Return two samples as one, in equal parts."""
-    log_weights = [special.log_softmax(first.log_weights), special.log_softmax(second.log_weights)]
-    points, values = np.concatenate([first.U, second.U]), np.concatenate([first.values, second.values])
-    return WeightedSample(points, np.concatenate(log_weights), values)
 
 
 def _allotted(components: Components, sample: WeightedSample) -> GaussianMixtureProposal:
@@ -209,14 +202,22 @@ def _defensive(components: Components, sample: WeightedSample, shares: FloatArra
 
 
 def _best_shares(mixture: GaussianMixtureProposal, sample: WeightedSample, floors: FloatArray) -> FloatArray:
-    """Minimise Σ wᵢ·f(uᵢ)/q(uᵢ), convex in the shares, by multiplicative steps."""
-    log_densities = mixture._component_logpdfs(sample.U)
-    largest = log_densities.max(axis=0)
-    densities = np.exp(log_densities - largest)
-    moments = normalise(sample.log_weights + standard_logpdf(sample.U) - largest)
-    free, spare = mixture.weights, 1 - floors.sum()
-    for _ in range(_SHARE_STEPS):
-        free = free * np.sqrt(densities @ (moments / ((floors + spare * free) @ densities) ** 2))
-        free /= free.sum()
+    log_ratios = mixture._component_logpdfs(sample.U) - standard_logpdf(sample.U)
+    free = least_second_moment(log_ratios, sample.log_weights, mixture.weights, floors)
     # Each component adds a jump to the integrand, which a sliver of a share does not repay.
-    return np.asarray(floors + spare * np.where(free > 0.02 * free.max(), free, 0))
+    return np.asarray(floors + (1 - floors.sum()) * np.where(free > 0.02 * free.max(), free, 0))
+
+
+def least_second_moment(
+    log_ratios: FloatArray, log_weights: FloatArray, free: FloatArray, floors: FloatArray
+) -> FloatArray:
+    """Share out what the floors leave, from a start at `free`. A row of `log_ratios` is a component's q/f.
+
+    It minimises Σ wᵢ·f(uᵢ)/q(uᵢ), convex in the shares, by multiplicative steps.
+    """
+    largest = log_ratios.max(axis=0)
+    ratios, moments, spare = np.exp(log_ratios - largest), normalise(log_weights - largest), 1 - floors.sum()
+    for _ in range(_SHARE_STEPS):
+        free = free * np.sqrt(ratios @ (moments / ((floors + spare * free) @ ratios) ** 2))
+        free /= free.sum()
+    return free

@@ -1,0 +1,1 @@
+"""Parts that fail: the rare values of discrete inputs, their combinations, and a proposal over them."""
