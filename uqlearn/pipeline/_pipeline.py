@@ -12,12 +12,14 @@ from uqlearn.core import (
     Problem,
     check_arguments,
     check_problem,
+    last_result,
     needs_threshold,
 )
 from uqlearn.learning import Boundary, Correction, LowFidelity, WholeRange, cheap_problem, tolerance_of
 from uqlearn.pipeline._probability import RESERVE, Learned, learn_probability, on_surrogate
 from uqlearn.pipeline._trained import Trained
 from uqlearn.rare import CrossEntropy
+from uqlearn.sampling import failure_states
 from uqlearn.surrogates import seeded
 
 
@@ -120,6 +122,15 @@ class SurrogatePipeline(Trained, Estimator):
         self._learn()
         self._fitted = True
         return self
+
+    @property
+    def failure_states_(self) -> Any:
+        """The states of the discrete inputs in which the surrogate fails, as on `CrossEntropy`."""
+        if (result := last_result(self)) is None or not self._is_targeted:
+            raise AttributeError("failure_states_ is known once estimate() has given a probability.")
+        pool = self._state.assessment.pool
+        failed = pool.terms > 0
+        return failure_states(self.problem_.inputs, pool.U[failed], pool.terms[failed], result.value)
 
     def _make_evaluator(self, problem: Any) -> Evaluator:
         # Given runs can make up for a budget of 0, which the loop checks.

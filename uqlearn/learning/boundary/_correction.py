@@ -179,7 +179,11 @@ class Correction(Target):
             "std_error": half / z,
             "interval": (value - half, value + half),
         }
-        return replace(result, warnings=(*warnings, *evidence.unvaried(value / MIN_RUNS)), **fields)
+        return replace(
+            result,
+            warnings=(*warnings, *evidence.unvaried(value / MIN_RUNS), *self.verdict.unexamined),
+            **fields,
+        )
 
     def _overlooks(self, plan: Plan, total: float) -> bool:
         """Whether a known failure that the surrogate takes for safe would, if drawn, outweigh all runs."""

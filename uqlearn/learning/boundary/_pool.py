@@ -17,7 +17,7 @@ from uqlearn.learning.fits._margins import Predictor
 from uqlearn.models import Model
 from uqlearn.propagation import learn_density
 from uqlearn.rare import CrossEntropy
-from uqlearn.sampling import SCRAMBLINGS, MixedProposal, Proposal, draw, log_importance
+from uqlearn.sampling import SCRAMBLINGS, MixedProposal, Parts, Proposal, draw, log_importance
 from uqlearn.surrogates import Points
 
 # A pool's points while learning. The sampler that aims it, and a measurement, take multiples of this.
@@ -38,10 +38,14 @@ _RESOLUTION = 0.1
 def learn_proposal(predictor: Predictor, rng: np.random.Generator, *, rough: bool = False) -> Proposal:
     """Aim a sampler at wherever the true model may fail."""
     dim = predictor.problem.inputs.standard_dim
+    # The sampler has to know which inputs are parts. Of any others it needs only the standard coordinates.
+    inputs = predictor.problem.inputs if Parts.of(predictor.problem.inputs) else Inputs.standard_normal(dim)
 
-    def plausible_margin(U: FloatArray) -> FloatArray:
-        margin, std = predictor.margin(predictor.points(U))
-        return margin + std * rng.uniform(-REACH, REACH, len(U))
+    def plausible_margin(X: FloatArray) -> FloatArray:
+        margin, std = predictor.margin(predictor.points(X if inputs.is_standard else inputs.to_standard(X)))
+        return margin + std * rng.uniform(-REACH, REACH, len(X))
+
+    vars(plausible_margin)["takes_codes"] = True
 
     few = dim <= _FEW_INPUTS
     budget = max(POOL_POINTS * (1 if rough and not few else 2), _CALLS_PER_INPUT * dim)
@@ -50,7 +54,7 @@ def learn_proposal(predictor: Predictor, rng: np.random.Generator, *, rough: boo
         budget=budget, projection=None if few else "auto", max_levels=budget, random_state=draw_seed(rng)
     )
     with quietly(), single_threaded():
-        problem = Problem(Model(plausible_margin, n_jobs=1), Inputs.standard_normal(dim), above=0)
+        problem = Problem(Model(plausible_margin, by_name=False, n_jobs=1), inputs, above=0)
         proposal: Proposal = sampler.fit(problem).proposal_
     if (tilt := predictor.tilt) is None or dim > 2 * _FEW_INPUTS:
         return proposal

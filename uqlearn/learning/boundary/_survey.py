@@ -21,6 +21,7 @@ from uqlearn.learning.boundary._placement import (
 )
 from uqlearn.learning.boundary._pool import POOL_POINTS, REACH, Pool, learn_proposal
 from uqlearn.learning.boundary._probes import probes, unprobed
+from uqlearn.learning.boundary._states import States
 from uqlearn.learning.boundary._verdict import Verdict, judge, split
 from uqlearn.learning.fits._evidence import MIN_RUNS
 from uqlearn.learning.fits._fit import Fit
@@ -111,6 +112,7 @@ class Survey:
             not self._is_precise(tolerance, 2)
             or n < 2 * self.surprised_at
             or self._unprobed(self._own_points())
+            or States.of(self.fit.evidence, self.predictor, self.pool).warnings
         ):
             return False
         return self.verdict.is_measured and self.verdict.check.passed and self.verdict.half_width < tolerance
@@ -123,6 +125,10 @@ class Survey:
         wanted, hurried = self._unprobed(runs), self._is_precise(state.target.tolerance, 1)
         affordable = progress > _MID_COURSE and len(wanted) <= _EXPLORING[1] * state.budget
         probing = probes(runs.inputs, wanted * (hurried or affordable), state.remaining // 2 + 1, rng)
+        if hurried or progress > _MID_COURSE:
+            probing = np.concatenate(
+                [probing, States.of(self.fit.evidence, predictor, self.pool).probes(n, rng)]
+            )
         if hurried and len(probing):
             n_exploring = min(len(probing), n - n // 4)
         probing, waiting = probing[:n_exploring], Points(self.pool.points.inputs, state.waiting)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -12,6 +13,7 @@ from uqlearn._support.typing import BoolArray
 from uqlearn.core import NEGLIGIBLE_SHARE, ProbabilityEstimate, critical_value
 from uqlearn.learning.boundary._measure import CANDIDATES, FAR, Measurement, by_holes, by_signs, by_values
 from uqlearn.learning.boundary._pool import Pool
+from uqlearn.learning.boundary._states import States
 from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence, advice_to_run
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.learning.fits._margins import Margin, Predictor
@@ -57,7 +59,11 @@ class Verdict:
 
     @property
     def unvaried(self) -> list[str]:
-        return self.fit.evidence.unvaried(NEGLIGIBLE_SHARE * self.pool.probability)
+        return self.fit.evidence.unvaried(NEGLIGIBLE_SHARE * self.pool.probability) + self.unexamined
+
+    @cached_property
+    def unexamined(self) -> list[str]:
+        return States.of(self.fit.evidence, self.predictor, self.pool).warnings
 
     def estimate(
         self, confidence: float, pool: Pool | None = None, measurement: Measurement | None = None

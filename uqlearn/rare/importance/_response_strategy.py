@@ -80,7 +80,9 @@ class ResponseStrategy(DefaultStrategy):
         """Return the system's margins, and those of the outputs with their signs."""
         runs = self.evaluator.run_standard(U)
         margins = self.evaluator.margins_of(runs)
-        return self.evaluator.event.combine(margins), margins, self.evaluator.signs_of(runs)
+        # A batch that crashed whole has a single column.
+        peaks = self.evaluator.event.combine(margins) if runs.width else margins[:, 0]
+        return peaks, margins, self.evaluator.signs_of(runs)
 
     def _width(self, U: FloatArray, peaks: FloatArray, margins: FloatArray) -> float | None:
         """Return the spread of the regression's runs, or None if the outputs do not suit.
