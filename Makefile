@@ -38,14 +38,17 @@ lint: $(VENV)/.has-dev
 	$(BIN)/lint-imports
 
 # Each runs in an empty folder, since some write figures and run stores.
-examples: $(VENV)/.has-dev
+examples: $(VENV)/.has-dev $(VENV)-grid/.ready
 	@set -e; for script in examples/*.py; do \
 		echo "== $$script"; \
 		if grep -q ngspice $$script && ! command -v ngspice; then echo "Skipped: needs ngspice"; continue; fi; \
 		if grep -q '"ccx"' $$script && ! command -v ccx; then echo "Skipped: needs CalculiX"; continue; fi; \
 		if grep -q openseespy $$script && ! $(BIN)/python -c "import openseespy.opensees"; then echo "Skipped: needs OpenSees"; continue; fi; \
+		python="$(abspath $(BIN))/python"; \
+		if grep -q pandapower $$script; then python="$(abspath $(VENV))-grid/bin/python"; \
+			if ! "$$python" -c "import pandapower"; then echo "Skipped: needs pandapower"; continue; fi; fi; \
 		folder=$$(mktemp -d); \
-		(cd "$$folder" && MPLBACKEND=Agg "$(abspath $(BIN))/python" "$(CURDIR)/$$script"); \
+		(cd "$$folder" && MPLBACKEND=Agg "$$python" "$(CURDIR)/$$script"); \
 		rm -rf "$$folder"; \
 	done
 
@@ -56,6 +59,12 @@ $(VENV)-oldest/.ready: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/python .ci/oldest.py > $(@D)/constraints.txt
 	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/constraints.txt --editable ".[test]"
+	touch $@
+
+# pandapower holds pandas back, so it stays out of the environment that the tests run in.
+$(VENV)-grid/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/install.py grid
 	touch $@
 
 $(BIN)/python:

@@ -28,16 +28,16 @@ class _Margin:
         self.n_calls += len(U)
         if self.n_calls > MOST_CALLS:
             raise RuntimeError("out of calls")
-        outputs = np.reshape(self.problem.model(self.problem.inputs.from_standard(np.array(U))), (-1, 1))
-        return outputs - self.problem.above if self.problem.below is None else self.problem.below - outputs
+        outputs = np.reshape(self.problem.model(self.problem.inputs.from_standard(np.array(U))), (len(U), -1))
+        return self.problem.event.combine(self.problem.event.margins(outputs))[:, np.newaxis]
 
 
 def _cross_entropy(event, margin, dim):
     return _sized(ot.StandardSpaceCrossEntropyImportanceSampling(event), LEVEL_SIZE)
 
 
-def _subset(event, margin, dim):
-    return _sized(ot.SubsetSampling(event), SUBSET_LEVEL_SIZE)
+def _subset(event, margin, dim, level_size=SUBSET_LEVEL_SIZE):
+    return _sized(ot.SubsetSampling(event), level_size)
 
 
 def _form_then_sampling(event, margin, dim):
@@ -62,7 +62,7 @@ def _sized(algorithm, n_points):
 METHODS = {"cross-entropy": _cross_entropy, "subset": _subset, "FORM and sampling": _form_then_sampling}
 
 
-def run(method, problem, seed):
+def run(method, problem, seed, **options):
     """Return one run. One that raises or never converges counts as a flagged estimate of 0."""
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
@@ -71,7 +71,7 @@ def run(method, problem, seed):
         ot.PythonFunction(dim, 1, func_sample=margin), ot.RandomVector(ot.Normal(dim))
     )
     try:
-        algorithm = METHODS[method](ot.ThresholdEvent(output, ot.Greater(), 0.0), margin, dim)
+        algorithm = METHODS[method](ot.ThresholdEvent(output, ot.Greater(), 0.0), margin, dim, **options)
         algorithm.run()
     except (RuntimeError, TypeError):
         return Trial(0.0, 0.0, 0.0, False, margin.n_calls, time.perf_counter() - start)

@@ -132,6 +132,60 @@ def duffing(U):
     return path.T
 
 
+# Three stages in series, each of eight pumps in parallel: their flows, and their chances of being out.
+_PUMPS = np.array([[30, 30, 20, 20, 10, 10, 10, 10], [25] * 4 + [12] * 4, [45, 45, 15, 15, 10, 10, 5, 5]])
+_PUMP_OUT = np.array([0.004, 0.015, 0.002])
+_WEAR, _DRAW = stats.beta(40, 2), stats.gumbel_r(48, 3.5)
+
+
+def _pumping():
+    """The flow of the weakest stage, less its wear, against the demand."""
+
+    def surplus(X):
+        return (X[:, :24].reshape(-1, 3, 8) * _PUMPS).sum(axis=2).min(axis=1) * X[:, 24] - X[:, 25]
+
+    pumps = [stats.bernoulli(1 - chance) for chance in np.repeat(_PUMP_OUT, 8)]
+    return uq.Problem(surplus, [*pumps, _WEAR, _DRAW], below=0)
+
+
+def _pumping_reference():
+    states, flows = np.array(list(product([0, 1], repeat=8))), np.arange(_PUMPS.sum(axis=1).max() + 2)
+    at_least = np.prod(
+        [
+            np.where(states, 1 - chance, chance).prod(axis=1) @ np.greater_equal.outer(states @ pumps, flows)
+            for pumps, chance in zip(_PUMPS, _PUMP_OUT, strict=True)
+        ],
+        axis=0,
+    )
+    wear = _WEAR.ppf((np.arange(20_000) + 0.5) / 20_000)
+    return -np.diff(at_least) @ _DRAW.sf(np.outer(flows[:-1], wear)).mean(axis=1)
+
+
+def isolator(U):
+    """The 120 displacements of a bilinear hysteretic bearing, under a shaking that rises and dies away."""
+    times = 0.1 * np.arange(1, 121)
+    (position, velocity, lead), path = (
+        np.zeros((3, len(U))),
+        U.T * (times / 4 * np.exp(1 - times / 4))[:, None],
+    )
+    for row in path:
+        for _ in range(2):
+            velocity += 0.05 * (row - 0.3 * velocity - 4 * position - lead)
+            position += 0.05 * velocity
+            lead = np.clip(lead + 0.05 * 6 * velocity, -0.25, 0.25)
+        row[:] = position
+    return path.T
+
+
+def _isolator_reference():
+    """Plain sampling, four million times."""
+    rng = np.random.default_rng(0)
+    peaks = np.concatenate(
+        [np.abs(isolator(rng.standard_normal((4000, 120)))).max(axis=1) for _ in range(1000)]
+    )
+    return {limit: np.mean(peaks >= limit) for limit in (0.45, 0.5, 0.55, 0.6, 0.65)}
+
+
 def _response(model, dim, limit):
     return uq.Problem(model, uq.Inputs.standard_normal(dim), above=limit, below=-limit, system="any")
 
@@ -142,12 +196,15 @@ def _peak(model, dim, limit):
 
 # The problem, its probability, that figure's relative standard error, and what computes it.
 _PROBLEMS = {
-    "grid-41 at 100%": (partial(_grid, 100), 4.11e-5, 0.002, partial(_grid_reference, 100)),
-    "grid-41 at 140%": (partial(_grid, 140), 1.03e-6, 0.005, partial(_grid_reference, 140)),
-    "adequacy-14": (_adequacy, 4.998e-5, 0.0, _adequacy_reference),
+    "grid-41 at 100%": (partial(_grid, 100), 4.104e-5, 0.002, partial(_grid_reference, 100)),
+    "grid-41 at 140%": (partial(_grid, 140), 9.953e-7, 0.005, partial(_grid_reference, 140)),
+    "adequacy-14": (_adequacy, 4.9846e-5, 0.0, _adequacy_reference),
     "damper-1000, whole response": (partial(_response, damper, 1000, 0.06), 3.49e-7, 0.02, None),
     "damper-1000, peak": (partial(_peak, damper, 1000, 0.06), 3.49e-7, 0.02, None),
     "duffing-100, whole response": (partial(_response, duffing, 100, 2.4), 3.882e-5, 0.013, None),
+    # These two were written after the tuning.
+    "pumping-26": (_pumping, 1, 0.0, _pumping_reference),
+    "isolator-120, whole response": (partial(_response, isolator, 120, 0.5), 1, 0.02, _isolator_reference),
 }
 NAMES = list(_PROBLEMS)
 

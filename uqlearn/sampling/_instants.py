@@ -21,8 +21,8 @@ from uqlearn.sampling.proposals._subspace import Subspace, SubspaceProposal
 _REMOTE = 10.0
 # Planes whose normals have a larger cosine share a component: closer ones cost time, and add nothing.
 _ALIKE, _BLOCK = 0.985, 256
-# The proposal keeps to the planes' span, less the directions that hold the first of these shares together. The
-# correction of the centres keeps to fewer, since each direction adds noise to it.
+# The proposal keeps to the planes' span, less the directions that hold the first of these shares together.
+# The correction of the centres keeps to fewer, since each direction adds noise to it.
 _FAINT, _WEAK = 5e-4, 1e-2
 # The shares follow this power of the planes' probabilities, since a plane tells its own only roughly.
 _EVENING = 0.6

@@ -51,7 +51,7 @@ class States:
         return unexamined(left, NEGLIGIBLE_SHARE * self.pool.probability)[1]
 
     def probes(self, n: int, rng: np.random.Generator) -> FloatArray:
-        """Return up to n standard points of the model, each with as many of them as the surrogate takes for safe."""
+        """Return up to n standard points of the model, each with as many as the surrogate takes for safe."""
         parts, pool, points = self.parts, self.pool, []
         for book in self.books:
             for state in book.groups(n - len(points), rng, self._fail):

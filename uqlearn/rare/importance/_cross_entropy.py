@@ -47,10 +47,10 @@ class CrossEntropy(WeightedSampler):
 
     The default needs no gradient and no tuning, from one input to about a thousand. It learns the few
     directions that drive failure from the model's values, fits a defensive normal mixture along them, and
-    estimates on fresh quasi-random points, so it is unbiased. Where no such mixture fits, as with many
-    separate modes, it goes on from the same runs with Markov moves, and `method` says so. Naming a `family`
-    or a `projection` runs a published variant instead. If the model affords only hundreds of calls, use
-    `SurrogatePipeline`.
+    estimates on fresh quasi-random points, so it is unbiased. It examines the combinations of rare discrete
+    values, and draws about every instant of a response that is given whole. Where no mixture fits, it goes on
+    from the same runs with Markov moves, and `method` says so. Naming a `family` or a `projection` runs a
+    published variant instead. If the model affords only hundreds of calls, use `SurrogatePipeline`.
 
     Parameters
     ----------

@@ -40,8 +40,9 @@ _SHARE_STEPS = 40
 # A plane that promises less of the probability than this gets no component.
 _LEAST_MODE = 1e-4
 # Predicted chances that leave more of the weights' second moment than the first of these reshape the
-# proposal; with less than the second, they are worth their time as a control variate.
-_BLURRED, _USEFUL = 0.1, 0.4
+# proposal, which then reaches the flanks of a curved mode. With less than the second, they are worth their
+# time as a control variate.
+_BLURRED, _USEFUL = 0.002, 0.4
 # Points that cost no model call, and how many of their heaviest are clipped in case a prediction strays.
 _IMAGINED_POINTS, _CLIPPED = 4096, 10
 

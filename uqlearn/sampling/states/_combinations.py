@@ -14,7 +14,8 @@ from uqlearn._support.causes import Concern
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.sampling.states._parts import Parts
 
-#: The most values in a combination that is listed. Larger ones are too many, and are left to sampling.
+#: Combinations of up to so many values are always listed. Larger ones are too many for a few hundred runs,
+#: and are left to the search where effects add up.
 LARGEST_COMBINATION = 3
 # The most combinations of one size that are listed, and that a group is chosen for: more cost time.
 _MOST_LISTED, _MOST_WEIGHED = 200_000, 1000

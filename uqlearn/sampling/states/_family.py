@@ -137,7 +137,7 @@ class StateFamily:
         direction = centre / (np.linalg.norm(centre) or 1)
         for rows in (failed[groups == group] for group in kept):
             own = WeightedSample(Z[rows], sample.log_weights[rows], sample.values[rows])
-            # A few points show how deep a state fails along the common way, and it takes more to show another.
+            # A few points show how deep a state fails along the common way. It takes more to show another.
             depth = (own.effective_size * own.mean() + centre) @ direction / (own.effective_size + 1)
             centres.append(depth * direction + significant_mean(own, own.U - depth * direction))
         return self._imposing(

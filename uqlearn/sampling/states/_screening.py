@@ -28,6 +28,8 @@ _SHORT_OF_USUAL = 0.85
 _SHARES = (1 / 4, 3 / 4)
 # Groups are sized as if this share of their combinations were new, and a batch takes this share of the calls.
 _PACKING, _BATCH = 0.5, 1 / 12
+# The stress is eased by this factor when so many groups fail and none is safe.
+_EASING, _ALL_FAILED = 0.8, 8
 # A run is a near miss if it comes this much of the way from the usual state's margin there to failure.
 _NEAR = 0.75
 # The halvings that place a cut, and the runs that show how often a group hides one.
@@ -50,11 +52,31 @@ def stress_directions(ways: FloatArray, rng: np.random.Generator) -> FloatArray:
     return chosen
 
 
-class Screening:
-    """Examines single values, pairs and triples in turn, at the origin and along each direction.
+class _Book(Examination):
+    """An examination at this `radius` along one direction, where a margin from `near` up counts as failing."""
 
-    The states that fail are the rows of `cuts`. Each does so from its depth along one of the `directions`,
-    whose first row is 0. `left` has the combinations that some direction has not settled.
+    def __init__(
+        self, combinations: Combinations, group_size: int, way: int, radius: float, near: float
+    ) -> None:
+        super().__init__(combinations, group_size)
+        self.group_size, self.way, self.radius, self.near = group_size, way, radius, near
+        self._least_radius = radius / 2
+
+    def learn(self, states: BoolArray, failed: BoolArray) -> None:
+        """Ease the stress if it fails every group: the parts' small effects then add up to too much."""
+        grouped = states.sum(axis=1) > self.combinations.size
+        if grouped.sum() >= _ALL_FAILED and failed[grouped].all() and self.radius > self._least_radius:
+            self.radius *= _EASING
+        else:
+            self.tell(states, failed)
+
+
+class Screening:
+    """Examines single values, pairs and so on in turn, at the origin and along each direction.
+
+    The rows of `cuts` are the states that are `failing`, or nearly. Each is so from its depth along one of
+    the `directions`, whose first row is 0. `left` has the combinations that were not settled, and `hidden`
+    bounds the probability of the cuts that passed for safe in their groups.
     """
 
     def __init__(
@@ -114,86 +136,80 @@ class Screening:
             if effects or likeliest < NEGLIGIBLE_SHARE * self.probability:
                 # They count only if many fail often, so the calls go to smaller groups under one stress.
                 ways, radius = ways[:2][-1:], 1.0
-            self._examine(
-                combinations,
-                ways,
-                np.minimum(reach, radius)[ways] * (ways > 0),
-                int(_SHARES[size > 1] * self._calls),
-                effects,
-            )
-            if combinations.unlisted or len(self.left[-1][1]):
+            books = self._books(combinations, ways, np.minimum(reach, radius)[ways] * (ways > 0), effects)
+            self._examine(books, effects)
+            # Few calls are left for each of the larger ones, which count as examined under any one stress.
+            pending = [book.limits > 0 for book in books[: len(ways)]]
+            left = np.flatnonzero((np.any if size < LARGEST_COMBINATION else np.all)(pending, axis=0))
+            self.left.append((combinations, left))
+            if combinations.unlisted or len(left):
                 return
 
-    def _examine(
-        self,
-        combinations: Combinations,
-        ways: IntArray,
-        radii: FloatArray,
-        calls: int,
-        effects: Effects | None,
-    ) -> None:
+    def _books(
+        self, combinations: Combinations, ways: IntArray, radii: FloatArray, effects: Effects | None
+    ) -> list[_Book]:
         """Single values and pairs go in the smallest groups that the calls allow, and a near miss counts.
 
-        So do larger ones if company has been seen to hide a cut. Otherwise they start all together.
+        So do larger ones if company has been seen to hide a cut. Otherwise their groups can be larger.
         """
         size, most = combinations.size, len(self.parts.axes)
-        wanted = len(combinations) * len(ways) / max(calls, 1)
+        wanted = len(combinations) * len(ways) / max(_SHARES[size > 1] * self._calls, 1)
         group = next((k for k in range(size, most) if max(_PACKING * math.comb(k, size), 1) > wanted), most)
-        wary = size < LARGEST_COMBINATION or (self._masks and not effects)
-        group = group if wary else most
-        # What holds a cut fails where that does. It is run halfway there, to see whether it fails far sooner.
-        ways, radii, count = np.tile(ways, 2), np.append(radii, radii / 2), len(ways)
-        books = [Examination(combinations, group) for _ in ways]
-        end, near = self._calls - calls + _DECOYS, np.zeros(len(ways))
-        if calls > 4 * len(ways) and wary:
+        if not (wary := size < LARGEST_COMBINATION or (self._masks and not effects)):
+            group = most if effects else min(2 * group, most)
+        ways, radii, near = np.tile(ways, 2), np.append(radii, radii / 2), np.zeros(2 * len(ways))
+        if wary and self._calls > _DECOYS * len(ways) / 2:
             usual = self._margins(np.zeros((len(ways), len(self.parts)), dtype=bool), ways, radii)
             near = (1 - _NEAR) * np.minimum(np.nan_to_num(usual, neginf=0), 0)
-        for place, (book, way, radius) in enumerate(zip(books, ways, radii, strict=True)):
-            book.add_cuts(self.cuts[self._applies(way, radius)])
-            book.limits *= place < count or books[place - count].limits == 0
+        books = [_Book(combinations, group, *stress) for stress in zip(ways, radii, near, strict=True)]
+        for book in books:
+            book.add_cuts(self.cuts[self._applies(book)])
+        # What holds a cut fails where that does. It is run halfway there, to see whether it fails far sooner.
+        for outer, inner in zip(books, books[len(books) // 2 :], strict=False):
+            inner.limits *= outer.limits == 0
+        return books
+
+    def _examine(self, books: list[_Book], effects: Effects | None) -> None:
+        size = books[0].combinations.size
+        calls = int(_SHARES[size > 1] * self._calls)
+        end = self._calls - calls + min(_DECOYS, calls // 10)
         while (room := min(self._calls - end, max(int(_BATCH * calls), len(books)))) > 0:
-            unsettled, told = np.flatnonzero([len(book.pending) for book in books])[:room], len(self.cuts)
-            if not len(unsettled):
+            if not (unsettled := [book for book in books if len(book.pending)][:room]):
                 break
             groups = [
-                books[place].groups(
-                    room // len(unsettled),
-                    self._rng,
-                    effects and partial(self._foresee, effects, ways[place], radii[place]),
+                book.groups(
+                    room // len(unsettled), self._rng, effects and partial(self._foresee, effects, book)
                 )
-                for place in unsettled
+                for book in unsettled
             ]
-            states, places = np.concatenate(groups), np.repeat(unsettled, list(map(len, groups)))
-            margins = self._margins(states, ways[places], radii[places])
-            alone = (failed := margins >= near[places]) & (states.sum(axis=1) == size)
-            self._locate(states[alone], ways[places[alone]], radii[places[alone]], margins[alone] >= 0)
-            for place in unsettled:
-                books[place].tell(states[places == place], failed[places == place])
-                books[place].add_cuts(self.cuts[told:][self._applies(ways[place], radii[place])[told:]])
-        self._measure_masking(size, group, np.bincount(ways[:count], radii[:count], len(self.directions)))
-        # Few calls are left for each of the larger ones, which count as examined under any one stress.
-        pending = np.array([book.limits > 0 for book in books[:count]])
-        self.left.append(
-            (
-                combinations,
-                np.flatnonzero(pending.any(axis=0) if size < LARGEST_COMBINATION else pending.all(axis=0)),
+            states, places = np.concatenate(groups), np.repeat(range(len(groups)), list(map(len, groups)))
+            ways, radii, near = (
+                np.array([getattr(book, name) for book in unsettled])[places]
+                for name in ("way", "radius", "near")
             )
-        )
+            margins, told = self._margins(states, ways, radii), len(self.cuts)
+            alone = (margins >= near) & (states.sum(axis=1) == size)
+            self._locate(states[alone], ways[alone], radii[alone], margins[alone] >= 0)
+            for place, book in enumerate(unsettled):
+                book.learn(states[places == place], margins[places == place] >= book.near)
+                book.add_cuts(self.cuts[told:][self._applies(book)[told:]])
+        self._measure_masking(books[: len(books) // 2])
 
     def effects(self) -> Effects | None:
         """Return the sum of effects that fits the runs so far, if one does."""
         return Effects.fit(self.parts, *map(np.concatenate, zip(*self._runs, strict=True)))
 
-    def _foresee(self, effects: Effects, way: int, radius: float, states: BoolArray) -> BoolArray:
-        Z = np.tile(radius * self.directions[way], (len(states), 1))
+    def _foresee(self, effects: Effects, book: _Book, states: BoolArray) -> BoolArray:
+        Z = np.tile(book.radius * self.directions[book.way], (len(states), 1))
         return effects(self.parts.points(states, Z, self._rng)) >= -effects.error
 
-    def _applies(self, way: int, radius: float) -> BoolArray:
-        """Tell which cuts fail at this point. One that fails at the origin is taken to fail everywhere."""
-        return np.asarray(((self.ways == way) & (self.depths <= radius)) | ((self.ways == 0) & self.failing))
+    def _applies(self, book: _Book) -> BoolArray:
+        """Tell which cuts fail under its stress. One that fails at the origin is taken to fail everywhere."""
+        there = (self.ways == book.way) & (self.depths <= book.radius)
+        return np.asarray(there | ((self.ways == 0) & self.failing))
 
     def _locate(self, states: BoolArray, ways: IntArray, radii: FloatArray, failing: BoolArray) -> None:
-        """Keep states that failed or nearly at these radii, and bisect for the depth of those that could matter."""
+        """Keep states that failed or nearly did, and bisect for the depth of those that could matter."""
         low, high, new = np.where(failing, 0, radii), radii.copy(), len(self.cuts)
         self.cuts, self.ways = np.concatenate([self.cuts, states]), np.append(self.ways, ways)
         self.depths, self.failing = np.append(self.depths, radii), np.append(self.failing, failing)
@@ -208,33 +224,31 @@ class Screening:
             self.depths[new:] = high
         self.depths[new:] = (low + high) / 2
 
-    def _measure_masking(self, size: int, group: int, radii: FloatArray) -> None:
+    def _measure_masking(self, books: list[_Book]) -> None:
         """Run cuts that were just found among harmless company, and infer those that such company hid.
 
         In a grid, one more line out can take the load away. With a share r of such runs safe, a cut that
         fails along m directions was missed with the chance r^m, and stands for 1 / (1 − r^m) of its kind.
         """
-        parts, rows = self.parts, np.flatnonzero(self.failing & (self.cuts.sum(axis=1) == size))
-        if not len(rows) or self._calls < _DECOYS:
+        parts, size, group = self.parts, books[0].combinations.size, books[0].group_size
+        counted, radii = self.cuts.sum(axis=1) == size, np.zeros(len(self.directions))
+        if not np.any(counted & self.failing) or self._calls < _DECOYS:
             return
-        chosen = self._rng.choice(rows, _DECOYS)
-        states = self.cuts[chosen]
+        radii[[book.way for book in books]] = [book.radius for book in books]
+        chosen = self._rng.choice(np.flatnonzero(counted & self.failing), _DECOYS)
+        states, ways = self.cuts[chosen], self.ways[chosen]
         for state in states:
-            for value in self._rng.permutation(len(parts)):
-                state[value] |= (
-                    state.sum() < max(group, size + 2) and parts.owners[value] not in parts.owners[state]
-                )
-        rate = min(np.mean(self._margins(states, self.ways[chosen], radii[self.ways[chosen]]) < 0), 0.9)
-        self._masks, rate = self._masks or rate > 0, rate * (group > size)
-        kinds, amounts = self._by_state(counted := self.cuts.sum(axis=1) == size)
-        finds = np.where(self.failing & (self.ways == 0), max(np.count_nonzero(radii), 1), 1)[counted]
-        missed, amounts = (
-            rate ** np.bincount(kinds, finds),
-            amounts * (np.bincount(kinds, self.failing[counted]) > 0),
-        )
-        self.hidden += amounts @ (missed / (1 - missed)) + 2 * math.sqrt(
-            amounts**2 @ (missed / (1 - missed) ** 2)
-        )
+            for value in self._rng.permutation(len(parts))[: max(group - size, 2)]:
+                state[value] |= parts.owners[value] not in parts.owners[state]
+        # A book may have eased its stress since it found the cut.
+        stresses = np.maximum(radii[ways], self.depths[chosen] + _ASIDE * (ways > 0) / 2)
+        rate = float(np.mean(self._margins(states, ways, stresses) < 0))
+        self._masks, rate = self._masks or rate > 0, min(rate, 1 - 1 / _DECOYS) * (group > size)
+        kinds, amounts = self._by_state(counted)
+        amounts *= np.bincount(kinds, self.failing[counted]) > 0
+        missed = rate ** np.bincount(kinds, np.where(self.failing & (self.ways == 0), len(books), 1)[counted])
+        odds = missed / (1 - missed)
+        self.hidden += float(amounts @ odds + 2 * math.sqrt(amounts**2 @ (odds / (1 - missed))))
 
     def _margins(self, states: BoolArray, ways: IntArray, radii: FloatArray) -> FloatArray:
         if not len(states):
