@@ -19,6 +19,7 @@ from uqlearn.learning import Boundary, Correction, LowFidelity, WholeRange, chea
 from uqlearn.pipeline._probability import RESERVE, Learned, learn_probability, on_surrogate
 from uqlearn.pipeline._trained import Trained
 from uqlearn.rare import CrossEntropy
+from uqlearn.sampling import failure_states
 from uqlearn.surrogates import seeded
 
 
@@ -130,6 +131,15 @@ class SurrogatePipeline(Trained, Estimator):
             raise AttributeError("failure_modes_ is known once estimate() has been called.")
         frame = self.estimator_.failure_modes_
         return frame.assign(probability=frame.share * result.value)
+
+    @property
+    def failure_states_(self) -> Any:
+        """The states of the discrete inputs in which the surrogate fails, as on `CrossEntropy`."""
+        if (result := last_result(self)) is None or not self._is_targeted:
+            raise AttributeError("failure_states_ is known once estimate() has given a probability.")
+        pool = self._state.assessment.pool
+        failed = pool.terms > 0
+        return failure_states(self.problem_.inputs, pool.U[failed], pool.terms[failed], result.value)
 
     def _make_evaluator(self, problem: Any) -> Evaluator:
         # Given runs can make up for a budget of 0, which the loop checks.
