@@ -36,9 +36,9 @@ class Trial:
 
 def trial(estimator: Any, problem: Any, **fit_params: Any) -> Trial:
     """Fit, estimate and time one of our estimators."""
-    start = time.perf_counter()
+    start = time.process_time()
     result = estimator.fit(problem, **fit_params).estimate()
-    return Trial(result.value, *result.interval, result.reliable, result.n_calls, time.perf_counter() - start)
+    return Trial(result.value, *result.interval, result.reliable, result.n_calls, time.process_time() - start)
 
 
 def over_seeds(task: Callable[[int], T], options: argparse.Namespace) -> list[T]:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal, stats
 
 import uqlearn as uq
-from benchmarks.systems_problems import lognormal
+from benchmarks.systems_problems import gumbel, lognormal
 
 
 @dataclass(frozen=True)
@@ -98,3 +98,103 @@ FRAME = seeded(
 )
 HAZARD, YEARLY = stats.lognorm(1.0, scale=0.02), (1.284e-3, 0.007)
 FRAGILITY = {0.3: (0.0576, 0.029), 0.5: (0.646, 0.005), 0.8: (0.984, 0.001)}
+
+
+def outbreak(contacts, recovery, seed):
+    """The final size of a chain-binomial epidemic among 2000, from five cases. It often dies out."""
+    rng, healthy, ill = np.random.default_rng(seed), np.full(len(contacts), 1995), np.full(len(contacts), 5)
+    while ill.any():
+        new = rng.binomial(healthy, -np.expm1(-contacts * ill / 2000))
+        healthy, ill = healthy - new, ill + new - rng.binomial(ill, recovery)
+    return 2000 - healthy
+
+
+def stock(demand, spread, lead, seed):
+    """The largest shortfall of a store over twelve deliveries, each of which may be late."""
+    rng, shape = np.random.default_rng(seed), (12, len(demand))
+    days = 1 + rng.poisson(lead, shape)
+    return np.max(rng.gamma(days / spread**2, demand * spread**2), axis=0) - 190
+
+
+def mast(wind, drag, area, damping, turbulence, capacity, seed):
+    """The peak of 200 gusts on a mast, over its capacity."""
+    gusts = np.random.default_rng(seed).standard_normal((200, len(wind))).max(axis=0)
+    return drag * area * wind**2 * (1 + 2 * turbulence * gusts * np.sqrt(1 + 0.01 / damping)) / capacity
+
+
+def losses(rate, severity, tail, seed):
+    """A year's claims: a Poisson number of lognormal ones."""
+    rng = np.random.default_rng(seed)
+    counts = rng.poisson(rate)
+    claims = severity * np.exp(tail * rng.standard_normal((counts.max(), len(rate))))
+    return np.sum(claims * (np.arange(counts.max())[:, None] < counts), axis=0)
+
+
+_MAST = [
+    gumbel(1, 0.15),
+    lognormal(1, 0.08),
+    lognormal(1, 0.03),
+    lognormal(0.02, 0.3),
+    lognormal(0.15, 0.15),
+    lognormal(6.5, 0.1),
+]
+BLIND = {
+    "outbreak, 400 calls": Case(
+        seeded(
+            outbreak, {"contacts": lognormal(0.28, 0.15), "recovery": stats.beta(60, 140)}, True, above=1200
+        ),
+        400,
+        4.475e-3,
+        0.0106,
+    ),
+    "stock, 400 calls": Case(
+        seeded(
+            stock,
+            {"demand": lognormal(10, 0.15), "spread": stats.uniform(0.2, 0.3), "lead": lognormal(4, 0.2)},
+            True,
+            above=0,
+        ),
+        400,
+        1.3545e-3,
+        0.0192,
+    ),
+    "mast, 200 calls": Case(
+        seeded(
+            mast,
+            dict(zip(["wind", "drag", "area", "damping", "turbulence", "capacity"], _MAST, strict=True)),
+            True,
+            above=1,
+        ),
+        200,
+        1.3055e-3,
+        0.0196,
+    ),
+    "losses, 400 calls": Case(
+        seeded(
+            losses,
+            {
+                "rate": stats.gamma(16, scale=1.25),
+                "severity": lognormal(1, 0.2),
+                "tail": stats.uniform(0.5, 0.4),
+            },
+            True,
+            above=70,
+        ),
+        400,
+        3.851e-3,
+        0.0114,
+    ),
+}
+
+
+def _reference(case: Case, batches: int = 40, size: int = 50_000) -> str:
+    problem, rng = case.problem, np.random.default_rng(0)
+    draws = (
+        problem.model.func(*problem.inputs.sample(size, random_state=rng).T, seed=rng) for _ in range(batches)
+    )
+    failures = sum(np.sum(y >= problem.above) for y in draws)
+    return f"{failures / (batches * size):.4e}, {failures**-0.5:.4f}"
+
+
+if __name__ == "__main__":
+    print(*map(_reference, BLIND.values()), sep="\n")

@@ -82,6 +82,7 @@ def test_limit_states_that_differ_only_in_a_constant_are_not_confused(study):
         assert_near(result, sf((10 * factor - 5) / np.sqrt(2 + factor**2)), at_most=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
 def test_a_question_that_the_runs_do_not_reach_is_flagged(study):
     assert not study.probability(limit_state=lambda stress, fy: stress + fy / 2, below=-1, budget=0).reliable
 

@@ -52,6 +52,8 @@ class Estimator(Method):
     _needs_threshold: ClassVar[bool] = False
     #: Whether calling `_estimate` again with a larger budget improves the result.
     _refinable: ClassVar[bool] = True
+    #: Whether it holds if the same point can give another output. Chains, roots and slopes do not.
+    _allows_noise: ClassVar[bool] = True
     _default_budget: ClassVar[int] = 8000
     #: The default on a swapped problem, where calls are cheap.
     _surrogate_budget: ClassVar[int] = 200_000
@@ -163,6 +165,12 @@ class Estimator(Method):
             result = _noted(result, crashed_share=evaluator.n_crashed / evaluator.n_calls)
         if evaluator.n_crashed and getattr(self.problem_, "on_error", None) == "skip":
             result = replace(result, warnings=(*result.warnings, *self._skipped(result)))
+        if not self._allows_noise and self.problem_.seed_name:
+            finding = (
+                f"The model takes a seed, and {type(self).__name__} assumes that a point has one output."
+            )
+            noisy = Concern("rough_output", finding, "Use CrossEntropy, MonteCarlo or a Study.")
+            result = replace(result, warnings=(*result.warnings, noisy))
         if isinstance(evaluator, Evaluator) and evaluator.output_names:
             result = result.named(evaluator.output_names)
         if isinstance(self.problem_, GivenSample):

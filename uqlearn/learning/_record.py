@@ -97,7 +97,9 @@ class Record:
         return [
             (
                 Batch.of_keys(
-                    X, self._dim, [draw and Draw(draw[0], *map(tuple, draw[1:])) for draw in note["draws"]]
+                    X,
+                    self._dim,
+                    [draw and Draw(draw[0], tuple(draw[1]), tuple(draw[2])) for draw in note["draws"]],
                 ),
                 note,
             )

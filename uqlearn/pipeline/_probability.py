@@ -43,13 +43,13 @@ class Learned:
     def estimate(self, estimator: Any, *, sized: bool) -> Estimate:
         """Fit the estimator on the surrogate. After a correction it only shows where the failures lie."""
         if self.is_noisy:
-            chances = self.state.assessment
+            chances: Chances = self.state.assessment
             on_surrogate(
                 estimator.set_params(budget=_SAMPLING_CALLS[0]) if sized else estimator,
                 chances.cheap_problem(),
                 self.state,
             )
-            result = chances.estimate(getattr(estimator, "confidence", 0.95))
+            result: Estimate = chances.estimate(getattr(estimator, "confidence", 0.95))
             return replace(result, diagnostics={**result.diagnostics, **_notes(self.state)})
         verdict = self.state.assessment
         cheap = cheap_boundary(verdict, debiased=self.corrected is None)

@@ -1,4 +1,4 @@
-"""The target of a probability or a quantile where no point is sure to fail: runs where the sign is in doubt."""
+"""The target of a probability or a quantile, where no point is sure to fail."""
 
 import math
 from dataclasses import dataclass, replace
@@ -36,6 +36,8 @@ from uqlearn.surrogates import StochasticKriging, SurrogateCheck
 
 # Batches in a budget. A noisy fit moves slowly, so more would cost time and place the runs no better.
 _BATCHES = 8
+# Runs follow this power of a sign's deviation. 1 is best for the signs alone; more also teaches the far tail.
+_TILT = 1.7
 # The first design, and this share of each batch, follow the inputs at this multiple of their spread.
 _EXPLORING, _STRETCH = 0.1, 1.6
 # The signs can correct the fit once so many have been seen on each side.
@@ -48,8 +50,8 @@ def tell_of_noise(problem: Problem, log: RunLog) -> None:
     if log.shows_noise and not problem.seed_name:
         warn_user(
             f"{problem.model!r} gave other outputs when runs were repeated, so it is treated as noisy. If it "
-            "draws random numbers, let it take a seed and pass Model(func, seed='seed'): its runs can then be "
-            "stored and repeated."
+            "draws random numbers, let it take a seed and pass Model(func, seed='seed'): its runs can "
+            "then be stored and repeated."
         )
 
 
@@ -137,7 +139,7 @@ class Chances:
         )
 
     def quantile(self, level: float, confidence: float) -> QuantileEstimate:
-        """The threshold is at the fitted quantile. Move it to where the corrected probability is the tail's."""
+        """Move the threshold from the fitted quantile to where the corrected probability is the tail's."""
         tail, own = min(level, 1 - level), self.terms.mean()
         value, *ends = (
             self.threshold_at(tail * own / max(each, 1e-300))
@@ -264,7 +266,7 @@ class Chance(Target):
 
     def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
         pool, scores = state.fit.pool, state.fit.fit.scores_of(state.fit.laws)
-        return self._drawn(pool.points.X, pool.log_weights + log_doubt(scores), n, rng)
+        return self._drawn(pool.points.X, pool.log_weights + _TILT * log_doubt(scores), n, rng)
 
     def assess(self, state: State, rng: np.random.Generator) -> Any:
         return state.fit
@@ -289,5 +291,5 @@ class Chance(Target):
 
 
 def log_doubt(scores: FloatArray) -> FloatArray:
-    """Return the log deviation of a sign, which is what runs should follow (after Choe, Byon and Chen 2015)."""
+    """Return the log deviation of a sign, which runs should follow (after Choe, Byon and Chen 2015)."""
     return np.asarray((special.log_ndtr(scores) + special.log_ndtr(-scores)) / 2)

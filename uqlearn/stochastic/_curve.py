@@ -30,8 +30,8 @@ from uqlearn.stochastic._fit import NoisyFit
 from uqlearn.stochastic._link import Link, interval_of
 from uqlearn.surrogates import Points
 
-# Runs reach past the levels by this share of their span each way, for a hazard's sake. The curve is kept at so
-# many values.
+# Runs reach past the levels by this share of their span each way, for a hazard's sake. The curve is kept at
+# so many values.
 _REACH, _GRID = 0.35, 41
 # Below this probability an end of the curve gets a proposal of its own.
 _RARE = 0.02
@@ -51,7 +51,7 @@ class Along:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ChanceCurve(Chance):
-    """The problem's input `name` spans the `grid`. That is even in the logarithm if the levels are positive."""
+    """The problem's input `name` spans the `grid`. With positive levels, that is even in the logarithm."""
 
     name: str
     levels: FloatArray
@@ -82,7 +82,7 @@ class ChanceCurve(Chance):
         )
         low, high = np.clip(ends, min(bounds[0], levels.min()), max(bounds[1], levels.max()))
         span = stats.loguniform(low, high) if levels.min() > 0 else stats.uniform(low, high - low)
-        grid = np.union1d(back(np.linspace(*forth([low, high]), _GRID)), levels)
+        grid = np.union1d(back(np.linspace(forth(low), forth(high), _GRID)), levels)
         return cls(problem.changed(inputs=_with(inputs, name, span)), name=name, levels=levels, grid=grid)
 
     @cached_property

@@ -26,7 +26,7 @@ class Lognormal(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ProbabilityCurve(Estimate):
-    """An `Estimate` of the probability of failure given each value of one input, with an array for each figure.
+    """An `Estimate` of the probability of failure at each value of one input. Its figures are arrays.
 
     Attributes
     ----------
@@ -53,8 +53,8 @@ class ProbabilityCurve(Estimate):
     def lognormal(self) -> Lognormal:
         """The `median` and `dispersion` of the nearest lognormal curve; NaN unless the levels are positive.
 
-        It is the one that many runs over the levels' span would make likeliest. A falling curve has a negative
-        dispersion.
+        It is the one that many runs over the levels' span would make likeliest. A falling curve has a
+        negative dispersion.
         """
         inside = (self.levels.min() <= self.grid) & (self.grid <= self.levels.max())
         if self.levels.min() <= 0 or np.isnan(self.value).any():
@@ -95,11 +95,12 @@ class ProbabilityCurve(Estimate):
         error = masses[inside] @ np.interp(
             x[inside], self.grid, self.errors * self.draws[0] * (1 - self.draws[0])
         )
-        low, high = interval_of(values, error / (values[0] or 1), critical_value(self.confidence))
-        low, high = max(float(low - rough.sum()), 0.0), min(float(high) + unknown, 1.0)
+        least, most = interval_of(values, error / (values[0] or 1), critical_value(self.confidence))
+        low, high = max(float(least - rough.sum()), 0.0), min(float(most) + unknown, 1.0)
         warnings = self.warnings
         if unknown > _MOST_BEYOND * values[0]:
-            finding = f"Much of the probability lies where {self.name} is outside {self.grid[0]:.3g} to {self.grid[-1]:.3g}."
+            span = f"{self.grid[0]:.3g} to {self.grid[-1]:.3g}"
+            finding = f"Much of the probability lies where {self.name} is outside {span}."
             warnings += (Concern("beyond_runs", finding, "Ask for the curve at levels that reach further."),)
         warn_unreliable(warnings)
         return ProbabilityEstimate(

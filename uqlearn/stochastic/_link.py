@@ -15,9 +15,9 @@ from uqlearn.inputs import normal_design
 
 #: Scores are cut here, beyond which a chance is 0 or 1 for any purpose.
 FARTHEST = 8.0
-# The deviations of a, of b and of a's slope along a curve: all but flat, and as a good fit has them. The second
-# is a bias of about 15% in a probability, and is tried at each of these multiples.
-_FLAT, _USUAL, _MULTIPLES = np.array([1.0, 0.4, 1.0]), np.array([0.08, 0.05, 0.06]), (1, 3, 9)
+# The deviations of a, of b and of a's slope along a curve: all but flat, and as a good fit has them. The
+# second is a bias of about 15% in a probability, and has each of these multiples with this chance.
+_FLAT, _USUAL, _ODDS = np.array([1.0, 0.4, 1.0]), np.array([0.08, 0.05, 0.06]), {1: 0.9, 3: 0.09, 9: 0.01}
 _DRAWS = 128
 
 
@@ -44,8 +44,9 @@ class Link:
         z, _, hazards = parts(theta)
         doubt = np.linalg.inv((terms.T * hazards * (z + hazards)) @ terms + np.diag(_FLAT**-2))
         # The fit knows more than the signs do, so it is corrected only as far as they show it wrong.
-        priors = [np.diag((multiple * _USUAL) ** 2) for multiple in _MULTIPLES]
-        odds = special.softmax([stats.multivariate_normal.logpdf(theta, cov=each + doubt) for each in priors])
+        priors = [np.diag((multiple * _USUAL) ** 2) for multiple in _ODDS]
+        logs = [stats.multivariate_normal.logpdf(theta, cov=each + doubt) for each in priors]
+        odds = special.softmax(logs + np.log(list(_ODDS.values())))
         best = odds @ [each @ np.linalg.solve(each + doubt, theta) for each in priors]
         draws = normal_design("sobol", _DRAWS, len(theta), rng) @ np.linalg.cholesky(doubt).T
         return cls(best + np.vstack([np.zeros(len(theta)), draws]))
@@ -68,7 +69,7 @@ def _terms(scores: FloatArray, along: FloatArray) -> FloatArray:
 
 
 def interval_of(values: FloatArray, error: FloatArray | float, z: float) -> tuple[FloatArray, FloatArray]:
-    """Return ends that are even in the log odds, from `Link.means` by column and a relative sampling error."""
+    """Return ends that are even in the log odds, from `Link.means` and a sampling error."""
     odds = special.logit(np.clip(values, 1e-300, 1 - 1e-12))
     spread = z * np.hypot(odds[1:].std(axis=0), error)
     return special.expit(odds[0] - spread), special.expit(odds[0] + spread)

@@ -42,7 +42,7 @@ class Overall:
     def figures(self) -> FloatArray:
         """Return rows of the means, the variances, and the standard errors of both.
 
-        The fit is a control variate: the drawn runs' mean residual corrects its own mean, and so for the squares.
+        The fit is a control variate: the drawn runs' mean residual corrects its mean, and so for squares.
         """
         columns, n = [], max(self.drawn.sum(), 1)
         for fit in self.fits:
@@ -152,7 +152,7 @@ class NoisyRange(Target):
         (evidence := self.evidence(state)).require()
         if (width := evidence.outputs.shape[1]) > _MOST_OUTPUTS:
             raise ValueError(
-                f"A noisy model's {width} outputs are over the limit of {_MOST_OUTPUTS}. Pick some with output=."
+                f"A noisy model's {width} outputs are over the limit of {_MOST_OUTPUTS}. Pass output=."
             )
         fits = tuple(NoisyFit.of(evidence, values, None) for values in evidence.runs.outputs.T)
         return Overall(evidence, fits, state.log.drawn_for(self._aim)[evidence.rows][evidence.finished])

@@ -102,7 +102,7 @@ def exploring_runs(
     radii = np.sqrt((min(beta, 2 * _RADIUS) + rng.random((count, 1))) ** 2 + dim - 1)
     shell = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     if by_signs := isinstance(predictor.main, Classification):
-        # Values show a mode from afar, and a sign only from within it: spread so that each is hit now and then.
+        # Values show a mode from afar, and a sign only from within it, so these must hit it now and then.
         reach = min(beta, 2 * _RADIUS)
         shell = np.clip(shell * np.maximum(reach * math.sqrt(dim) / _HITS / radii, 1), -reach - 1, reach + 1)
     margin, std = predictor.margin(predictor.points(widened(shell, predictor.problem, rng, pool)))

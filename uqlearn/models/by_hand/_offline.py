@@ -118,7 +118,7 @@ class OfflineModel(Model):
     def _ask(self, store: Store, X: FloatArray) -> RunsPending:
         file = QueueFile(self.path, store.inputs, self.output_names, self.decimal)
         runs = store.request(X, file.last_run)
-        file.add(runs, X)
+        file.add(runs, X, self.seed)
         shown = (
             f"{runs[0]} to {runs[-1]}"
             if runs == list(range(runs[0], runs[-1] + 1)) and runs[1:]

@@ -194,7 +194,7 @@ class QueueFile:
                 return f"was asked for at {name} = {exact}, and its row has {cell}"
         return None
 
-    def add(self, runs: Sequence[int], X: FloatArray) -> None:
+    def add(self, runs: Sequence[int], X: FloatArray, seed: str | None = None) -> None:
         """Add the rows that the file lacks, in its own separator and decimal mark."""
         import pandas as pd
 
@@ -203,6 +203,7 @@ class QueueFile:
             return
         path, form = self._path.resolve(), self._frame.attrs
         rows = as_frame(X[new], self._inputs).assign(**{RUN: np.array(runs)[new]})
+        rows = rows.astype({seed: int}) if seed in rows else rows
         labels = list(dict.fromkeys([*self._frame, *rows]))
         frame = pd.concat([self._frame.astype(object), rows.astype(object)], ignore_index=True)[labels]
         separator = (

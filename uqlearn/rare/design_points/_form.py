@@ -83,6 +83,7 @@ class FORM(Estimator):
     _needs_threshold = True
     _refinable = False
     _curvature_remedy = "Use SORM, or pass this fitted FORM to ImportanceSampling.fit."
+    _allows_noise = False
 
     def _check_params(self) -> None:
         check_count("n_starts", self.n_starts)

@@ -13,7 +13,7 @@ from uqlearn._support.checks import check_fraction, check_positive
 from uqlearn._support.numerics import effective_sample_size
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.core import Evaluator
+from uqlearn.core import FIRST_REPEATS, Evaluator, Noise
 from uqlearn.sampling import (
     LEAST_LEVEL,
     UNREACHED_WEIGHT,
@@ -176,6 +176,10 @@ class DefaultStrategy(Strategy):
                 return
             costs += [] if last is None else [_cost_of_level(last, level)]
             last, self.misfit = level, not level.target.record["stalled"] and self._should_move(level, costs)
+            if self.misfit and self._is_noisy():
+                # Later levels would only select lucky noise, and so would chains.
+                self.misfit, self.reached = False, True
+                return
             if self.misfit:
                 return
         # The estimate would meet no failure either, whereas chains go on climbing.
@@ -200,6 +204,13 @@ class DefaultStrategy(Strategy):
 
     def _may_move(self) -> bool:
         return not self.options.max_levels and self.evaluator.remaining >= _LEAST_FOR_MOVES
+
+    def _is_noisy(self) -> bool:
+        evaluator = self.evaluator
+        if evaluator.problem.seed_name:
+            return True
+        runs = evaluator.kept()
+        return bool(Noise.measure(evaluator, runs.X, runs.outputs, FIRST_REPEATS, FIRST_REPEATS))
 
     def conclude(self, level: Level) -> tuple[Proposal, ControlVariate | None]:
         if level_probability(level) > _COMMON:

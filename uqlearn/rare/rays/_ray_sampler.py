@@ -65,6 +65,8 @@ class RaySampler(FailureSampler):
     def _draw(self, strata: IntArray, uniforms: FloatArray) -> RayBatch:
         """Make a ray from each row of dim + 1 uniform numbers; the first is the most evenly spread."""
 
+    _allows_noise = False
+
     def _check_params(self) -> None:
         check_choice("design", self.design, ("random", "sobol", "halton"))
         step, budget = check_positive("search_step", self.search_step), self._evaluator.budget

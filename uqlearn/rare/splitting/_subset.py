@@ -93,6 +93,7 @@ class SubsetSimulation(FailureSampler):
     #: The failures of the pilot, whose later levels are no part of the estimate.
     _lucky: Sequence[tuple[FloatArray, FloatArray]] = ()
     _tails: Sequence[FailingTail] = ()
+    _allows_noise = False
 
     def _check_params(self) -> None:
         check_choice("kernel", self.kernel, ("conditional", "metropolis"))

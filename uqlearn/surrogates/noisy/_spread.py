@@ -36,7 +36,7 @@ class Spread:
         found = optimize.minimize(
             lambda c: loss(level + c[0] + c[1] * place) + c[1] ** 2 / 2, np.zeros(2), bounds=[(-9, 9)] * 2
         )
-        line, start = found.x + [level, 0], last and last.process
+        line, start = found.x + np.array([level, 0]), last and last.process
         plain = logs = line[0] + line[1] * place
         table, process = (
             np.column_stack([place, features]),

@@ -30,7 +30,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 @dataclass(frozen=True, eq=False)
 class Laws:
-    """The output's distribution at some points: on its fitted scale, a mean and a deviation, and one shape."""
+    """The output's distribution at some points: a mean and a deviation on its fitted scale, and a shape."""
 
     mean: FloatArray
     std: FloatArray
@@ -91,6 +91,10 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
     warm_start: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
+        self.shift_: float | None
+        self._chosen_on: int
+        self._mean: Kriging
+        self._spread: Spread
         points, y = self._training_points(X, y, y_numeric=True, ensure_min_samples=2)
         features, y = points.features, np.asarray(y, dtype=float)
         # The scale is chosen again once the runs have doubled, or no longer suit it.
