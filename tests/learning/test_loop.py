@@ -15,6 +15,8 @@ from sklearn.neighbors import KNeighborsRegressor
 import uqlearn as uq
 from tests.contract import assert_near, diagonal, normal_problem, quietly
 from uqlearn.base import Target, learn
+from uqlearn.learning import RunLog
+from uqlearn.models import Runs
 from uqlearn.pipeline import state_of
 
 sf = stats.norm.sf
@@ -162,3 +164,12 @@ def test_idle_workers_are_mentioned_once():
     ):
         quick(LinearRegression(), batch_size=4, stop=lambda state: False).fit(problem)
     assert sum("asynchronous" in str(each.message) for each in caught) == 1
+
+
+def test_repeats_on_a_plateau_that_differ_by_round_off_are_no_noise():
+    X = np.linspace(-4, 4, 40)[:, np.newaxis]
+    X = np.concatenate([X, X[5:8] + 1e-7])
+    plateau = (X > 3) + 1e-9 * np.sin(1e7 * X)
+    noisy = plateau + 0.1 * np.random.default_rng(0).standard_normal(X.shape)
+    logs = [RunLog.empty(1).extended(Runs(X, y), source="given") for y in (plateau, noisy)]
+    assert [log.shows_noise for log in logs] == [False, True]

@@ -21,6 +21,8 @@ from uqlearn.tables import content_order
 REPEAT = "repeat"
 # Points count as one within so many deviations.
 _SAME_POINT = 1e-5
+# The outputs' spread is taken for at least this share of their range.
+_LEAST_SPREAD = 0.03
 
 
 @dataclass(frozen=True)
@@ -154,7 +156,8 @@ class RunLog:
             scaled, 2, distance_upper_bound=_SAME_POINT
         )
         first, second = nearest[np.isfinite(gaps[:, 1])].T
-        sizes = np.where((typical := stats.iqr(outputs, axis=0)) > 0, typical, np.ptp(outputs, axis=0))
+        # On a plateau the quartiles are all but equal.
+        sizes = np.maximum(stats.iqr(outputs, axis=0), _LEAST_SPREAD * np.ptp(outputs, axis=0))
         return bool(
             np.sum(np.any(np.abs(outputs[first] - outputs[second]) > QUIET * sizes, axis=1)) >= FIRST_REPEATS
         )
