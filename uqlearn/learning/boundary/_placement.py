@@ -11,7 +11,7 @@ from uqlearn.core import Problem
 from uqlearn.learning._state import even_design
 from uqlearn.learning.boundary._measure import CANDIDATES, doubtful
 from uqlearn.learning.boundary._pool import POOL_POINTS, Pool, subsample
-from uqlearn.learning.fits._margins import Classification, Margin, Predictor
+from uqlearn.learning.fits._margins import Margin, Predictor
 from uqlearn.surrogates import Points
 
 # The first design's points lie about so far from the origin, and in many inputs at least half as far each
@@ -19,7 +19,7 @@ from uqlearn.surrogates import Points
 _RADIUS = 4.5
 # The share of the shell whose sign counts as unsure.
 _UNSURE = 0.05
-# A classifier's exploring runs have a plane of the same probability so many of their deviations away.
+# On a pass/fail output, exploring runs have a plane of the same probability so many of their deviations away.
 _HITS = 1.4
 
 
@@ -89,7 +89,7 @@ def climbing_runs(U: FloatArray, margins: FloatArray, n: int, rng: np.random.Gen
 
 
 def exploring_runs(
-    predictor: Predictor, pool: Pool, design: FloatArray, n: int, rng: np.random.Generator
+    predictor: Predictor, pool: Pool, design: FloatArray, n: int, rng: np.random.Generator, by_signs: bool
 ) -> FloatArray:
     """Look for other ways to fail, far from every run: half of them where the sign is least sure.
 
@@ -101,7 +101,7 @@ def exploring_runs(
     directions = rng.standard_normal((count, dim))
     radii = np.sqrt((min(beta, 2 * _RADIUS) + rng.random((count, 1))) ** 2 + dim - 1)
     shell = radii * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    if by_signs := isinstance(predictor.main, Classification):
+    if by_signs:
         # Values show a mode from afar, and a sign only from within it, so these must hit it now and then.
         reach = min(beta, 2 * _RADIUS)
         shell = np.clip(shell * np.maximum(reach * math.sqrt(dim) / _HITS / radii, 1), -reach - 1, reach + 1)

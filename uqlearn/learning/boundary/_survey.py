@@ -149,7 +149,12 @@ class Survey:
         problem, count = predictor.problem, n - len(U) - len(probing)
         own = U[:, problem.stated.axes(problem.inputs)] if problem.stated else U
         others = exploring_runs(
-            predictor, self.pool, np.concatenate([np.nan_to_num(runs.U), own, probing]), count, rng
+            predictor,
+            self.pool,
+            np.concatenate([np.nan_to_num(runs.U), own, probing]),
+            count,
+            rng,
+            self.fit.evidence.has_two_values,
         )
         others = widened(np.concatenate([probing, others]), problem, rng, self.pool)
         return np.concatenate([U, others]), np.arange(n) < drawn
