@@ -17,7 +17,10 @@ class Reservoir:
     best point dropped, so that weighted sums stay unbiased (Duffield, Lund and Thorup 2007).
     """
 
-    def __init__(self, dim: int, rng: np.random.Generator) -> None:
+    size = RESERVOIR_SIZE
+
+    def __init__(self, dim: int, rng: np.random.Generator, size: int = RESERVOIR_SIZE) -> None:
+        self.size = size
         self._rng = np.random.default_rng(draw_seed(rng))
         self.U: FloatArray = np.empty((0, dim))
         self._log_weights: FloatArray = np.empty(0)
@@ -34,8 +37,8 @@ class Reservoir:
         self.U = np.concatenate([self.U, U[kept]])
         self._log_weights = np.concatenate([self._log_weights, log_weights[kept]])
         self._priorities = np.concatenate([self._priorities, priorities[kept]])
-        if len(self.U) > RESERVOIR_SIZE:
-            self._floor = np.sort(self._priorities)[-RESERVOIR_SIZE - 1]
+        if len(self.U) > self.size:
+            self._floor = np.sort(self._priorities)[-self.size - 1]
             kept = self._priorities > self._floor
             self.U, self._log_weights = self.U[kept], self._log_weights[kept]
             self._priorities = self._priorities[kept]
