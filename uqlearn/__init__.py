@@ -2,7 +2,13 @@
 
 from uqlearn import _moved, base, mcmc, plot, problems
 from uqlearn._support import printing as _printing
-from uqlearn.calibration import BayesianCalibration, CalibrationEstimate, CalibrationProblem
+from uqlearn.calibration import (
+    BayesianCalibration,
+    CalibrationEstimate,
+    CalibrationPrediction,
+    CalibrationProblem,
+    Noise,
+)
 from uqlearn.core import Estimate, ProbabilityEstimate, Problem, all_of, any_of, at_least
 from uqlearn.design import DesignEstimate, DesignOptimizer, DesignProblem
 from uqlearn.exceptions import (
@@ -128,6 +134,7 @@ __all__ = [
     "BernsteinCopula",
     "BlockCopula",
     "CalibrationEstimate",
+    "CalibrationPrediction",
     "CalibrationProblem",
     "ClaytonCopula",
     "Command",
@@ -169,6 +176,7 @@ __all__ = [
     "MultiFidelityKriging",
     "MultilevelMonteCarlo",
     "MultilevelProblem",
+    "Noise",
     "OfflineModel",
     "PCKriging",
     "ParticleSplitting",

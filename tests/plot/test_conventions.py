@@ -27,6 +27,7 @@ SUBJECTS = {
     "main_effects": "effects",
     "marginals": "one_input",
     "morris": "screening",
+    "pairs": "calibration",
     "particle_paths": "splitting",
     "posterior": "calibration",
     "predictions": "calibration",

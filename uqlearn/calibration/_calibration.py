@@ -7,16 +7,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
-from uqlearn._support.causes import Concern, as_concern
+from uqlearn._support.causes import as_concern
 from uqlearn._support.checks import as_generator, check_count, draw_seed
-from uqlearn._support.labels import codes_of
+from uqlearn._support.labels import as_frame, codes_of, decoded_columns
 from uqlearn._support.parameters import parameters
+from uqlearn.calibration._checks import confounded, p_values, verdict
 from uqlearn.calibration._failure import FailureGivenData
 from uqlearn.calibration._likelihood import NormalLikelihood
+from uqlearn.calibration._prediction import Draws, beyond
 from uqlearn.calibration._problem import CalibrationProblem
-from uqlearn.calibration._result import CalibrationEstimate
+from uqlearn.calibration._result import CalibrationEstimate, CalibrationPrediction
 from uqlearn.calibration._samplers import Sampled
 from uqlearn.calibration._target import PosteriorTarget
 from uqlearn.core import (
@@ -38,29 +39,14 @@ from uqlearn.inputs import Inputs, marginal
 from uqlearn.learning import Loop, Surrogates, key_of
 from uqlearn.surrogates import check_surrogates
 
-# Up to this budget "auto" uses a surrogate. Beyond it, sampling the model is the surer and the quicker.
+# Up to this budget "auto" uses a surrogate. Beyond it, sampling the model is the surer and the quicker, if
+# that leaves enough points: each takes a run at every setting.
 _SMALL_BUDGET = 2000
 _DEFAULT_BUDGETS = {True: 300, False: 20_000}
 _LEAST_BUDGETS = {True: 20, False: 200}
 _SAMPLES, _PREDICTIONS = 4000, 1000
-# Each of the four tests flags below this, so together they flag at most 1% of the data that a model explains.
-_REJECTED = 0.0025
-_CHECKS = {
-    "fit": (
-        "The model cannot explain the measurements: its best predictions miss them by more than the "
-        "noise allows",
-        "Check the units, the noise and the prior, and what the model leaves out.",
-    ),
-    "scatter": ("The repeats scatter more than the noise allows", "Raise noise, or give it a distribution."),
-    "pattern": (
-        "The model cannot explain the measurements: its residuals run in a pattern along the outputs",
-        "Look for what the model leaves out, or give noise a covariance.",
-    ),
-    "prior": (
-        "The measurements are explained only by parameters that the prior all but rules out",
-        "Check the units, or widen the prior.",
-    ),
-}
+# With fewer draws than this at a setting, the ends of a 95% band would lie beyond them all.
+_LEAST_DRAWS = 40
 
 
 @parameters(kw_only=True, without=["target_relative_error"])
@@ -68,15 +54,15 @@ class BayesianCalibration(Estimator):
     """Find the posterior of a model's parameters given measurements, and the evidence.
 
     A slow model is replaced by a surrogate of its outputs, which is trained on batches from the posterior
-    so far, and whose error is measured there. The posterior is sampled by adaptive importance sampling, which
-    suits up to about twenty parameters and several modes.
+    so far, and whose error is measured there. The modes are found by least squares, and the posterior is
+    sampled from them by adaptive importance sampling. That suits up to about twenty parameters.
 
     Parameters
     ----------
     surrogate : "auto", regressor, list or None
         "auto" uses one up to a budget of 2000, and chooses it as `SurrogatePipeline` does. None never does.
     budget : int, optional
-        The runs of the model: 300 by default, and 20,000 with ``surrogate=None``.
+        The runs of the model: 300 by default. With ``surrogate=None``, 20,000 for each distinct setting.
     batch_size : int, optional
         The most runs asked for at once, after a surrogate's first design.
     confidence : float
@@ -88,16 +74,23 @@ class BayesianCalibration(Estimator):
 
     Attributes
     ----------
+    best_fit_ : dict
+        The parameters at the posterior's highest density. Under flat priors, the least-squares fit.
     samples_ : ndarray of shape (4000, d)
         Equally weighted draws from the posterior, in physical units.
     noise_samples_ : ndarray of shape (4000, q)
-        Those of the unknown standard deviations.
+        Those of the unknown parts of the noise.
     predictions_ : data frame
-        The measured outputs at the first 1000 draws.
+        The measured outputs at the first 1000 draws, with any discrepancy. With `settings`, the columns go
+        through the outputs of each test in turn.
+    model_predictions_ : data frame
+        The same without the discrepancy.
+    settings_ : data frame
+        The settings of each test; it has no column if there are none.
     replicates_ : data frame or None
-        The same with noise added: measurements that the calibrated model might have given.
+        `predictions_` with noise added: measurements that the calibrated model might have given.
     observed_ : data frame or None
-        The measurements, under the outputs' names.
+        The measurements, under the same columns.
     posterior_ : Inputs
         Fitted to `samples_`, for moments and sensitivity. Its tails are a guess: see `probability`.
     n_reused_ : int
@@ -133,17 +126,52 @@ class BayesianCalibration(Estimator):
         with quietly():
             calibrated = self.estimate()
             budget = check_count("budget", budget, minimum=_LEAST_BUDGETS[self._uses_surrogate])
-            source = self.problem_._problem, key_of(problem, self._target.key)
+            source = self.problem_, key_of(problem, self._target.key)
             failure = FailureGivenData(
                 self._sampled, self.samples_, problem, *source, as_generator(self._seed)
             )
             result = failure.estimate(budget, self.batch_size, self.confidence, self.asynchronous)
-        concerns = (
-            *result.warnings,
-            *(as_concern(text).after("In the calibration:") for text in calibrated.warnings),
-        )
+        concerns = (*result.warnings, *_inherited(calibrated))
         warn_unreliable(concerns)
         return replace(result, method=f"Failure given the data: {result.method}", warnings=concerns)
+
+    def predict(self, settings: Any = None, budget: int | None = None) -> CalibrationPrediction:
+        """Return the measured outputs with their bands, at a dict or a table of settings.
+
+        By default those are the tests' own. At others a surrogate answers with no run. Without one, or given
+        a `budget`, the model is run at each setting for up to 1000 draws.
+        """
+        with quietly():
+            calibrated = self.estimate()
+        sampled, draws, known = self._sampled, self._draws, self.problem_._settings
+        if settings is not None and not known.names:
+            raise ValueError("This CalibrationProblem has no settings, so call predict() with none.")
+        S = known.tested[known.rows] if settings is None else known.read(settings)
+        source: Any = None if settings is None else sampled.emulator
+        if budget is not None or (source is None and settings is not None):
+            n = (
+                _PREDICTIONS
+                if budget is None
+                else check_count("budget", budget, minimum=_LEAST_DRAWS * len(S)) // len(S)
+            )
+            draws, source = draws[:n], Evaluator(self.problem_._problem, n * len(S), self.batch_size)
+        figures = draws.figures(S, source, self.confidence, as_generator(self._seed))
+        concerns = (*beyond(sampled, S, emulated=source is sampled.emulator), *_inherited(calibrated))
+        error = figures["std"] / math.sqrt(len(draws.U))
+        warn_unreliable(concerns)
+        return CalibrationPrediction(
+            **figures,
+            settings=dict(zip(known.names, decoded_columns(S, known.names), strict=True)),
+            std_error=error,
+            interval=tuple(
+                figures["value"] + side * critical_value(self.confidence) * error for side in (-1, 1)
+            ),
+            confidence=self.confidence,
+            n_calls=getattr(source, "n_calls", 0),
+            method="Prediction after calibration",
+            warnings=concerns,
+            diagnostics={"outputs": sampled.likelihood.names},
+        )
 
     @cached_property
     def posterior_(self) -> Inputs:
@@ -174,18 +202,19 @@ class BayesianCalibration(Estimator):
         inputs.report = None
         return inputs if prior.named else Inputs(list(inputs.marginals.values()), inputs.copula)
 
-    @property
-    def _uses_surrogate(self) -> bool:
-        automatic = isinstance(self.surrogate, str) and self.surrogate == "auto"
-        return self._budget(0) <= _SMALL_BUDGET if automatic else self.surrogate is not None
-
     def _make_evaluator(self, problem: Any) -> Evaluator:
         if not isinstance(problem, CalibrationProblem):
             raise TypeError(
                 f"BayesianCalibration.fit takes a CalibrationProblem, got {type(problem).__name__}."
             )
-        uses = self._uses_surrogate
-        return self._connect(problem._problem, self._budget(_DEFAULT_BUDGETS[uses], _LEAST_BUDGETS[uses]))
+        cost, automatic = len(problem._settings), isinstance(self.surrogate, str) and self.surrogate == "auto"
+        is_small = self._budget(0) <= max(_SMALL_BUDGET, cost * _LEAST_BUDGETS[False] - 1)
+        uses = self._uses_surrogate = is_small if automatic else self.surrogate is not None
+        budget = self._budget(
+            *(each[uses] * (1 if uses else cost) for each in (_DEFAULT_BUDGETS, _LEAST_BUDGETS))
+        )
+        # More runs would make a surrogate slow, and little better.
+        return self._connect(problem._problem, min(budget, _SMALL_BUDGET) if automatic and uses else budget)
 
     def _check_params(self) -> None:
         check_progress(self.progress)
@@ -203,7 +232,11 @@ class BayesianCalibration(Estimator):
     def _refine(self) -> None:
         evaluator, loop = self._evaluator, self._loop
         if not self._uses_surrogate:
-            self._sampled = self._sampled.with_draws(evaluator.remaining, self._rng, evaluator)
+            sampled, cost = self._sampled, len(self.problem_._settings)
+            is_lost = sampled.posterior is not None and sampled.judged()[2]
+            if is_lost and evaluator.remaining >= evaluator.n_calls:
+                sampled = Sampled.learned(sampled.density, evaluator.remaining // cost, sampled, self._rng)
+            self._sampled = sampled.with_draws(evaluator.remaining // cost, self._rng)
         else:
             with watching(self.progress, evaluator.n_calls, evaluator.remaining, "means") as show:
                 self._sampled = loop.run(self._target, evaluator, watcher=show).assessment
@@ -212,18 +245,20 @@ class BayesianCalibration(Estimator):
         self._publish()
 
     def _publish(self) -> None:
-        import pandas as pd
-
-        sampled, rng = self._sampled, as_generator(self._seed)
-        self._rows = sampled.posterior.rows(_SAMPLES, rng)
-        points, scores = sampled.split(sampled.posterior.U[self._rows])
-        likelihood, outputs = sampled.likelihood, sampled.posterior.outputs[self._rows[:_PREDICTIONS]]
-        self.samples_, self.predictions_ = points.X, pd.DataFrame(outputs, columns=likelihood.names)
-        self.noise_samples_, self.replicates_, self.observed_ = scores, None, None
-        if isinstance(likelihood, NormalLikelihood):
-            self.noise_samples_ = likelihood.noise.at(scores)[:, likelihood.noise.unknown]
-            self.replicates_ = self.predictions_ + likelihood.errors(scores[:_PREDICTIONS], rng)
-            self.observed_ = pd.DataFrame(likelihood.observed, columns=likelihood.names)
+        sampled, rng, prior = self._sampled, as_generator(self._seed), self.problem_.prior
+        draws = self._draws = Draws.of(sampled, _PREDICTIONS, rng)
+        likelihood, posterior = sampled.likelihood, sampled.posterior
+        self._checks = p_values(sampled, draws.U, draws.cells, draws.errors)
+        U = np.vstack([draws.U, posterior.U[posterior.rows(_SAMPLES - _PREDICTIONS, rng)]])
+        self.samples_ = sampled.physical(U, prior)
+        best = decoded_columns(sampled.physical(sampled.best[np.newaxis], prior), prior.names)
+        self.best_fit_ = {name: x.item() for name, x in zip(prior.names, best, strict=True)}
+        n_noises = len(likelihood.noise.unknown) if isinstance(likelihood, NormalLikelihood) else 0
+        self.noise_samples_ = np.reshape([*sampled.unknowns(U).values()][:n_noises], (n_noises, len(U))).T
+        self.model_predictions_, self.predictions_, self.replicates_, self.observed_ = draws.tables(rng)
+        self.settings_ = as_frame(
+            likelihood.settings.tested[likelihood.settings.rows], likelihood.settings.names
+        )
         self.__dict__.pop("posterior_", None)
 
     def _estimate(self) -> Estimate:
@@ -231,52 +266,43 @@ class BayesianCalibration(Estimator):
             self._refine()
         sampled, reused = self._sampled, self._loop.state.log.n_reused
         posterior, error, z = sampled.posterior, sampled.error, critical_value(self.confidence)
-        X, name = (
-            sampled.split(posterior.U)[0].X,
-            sampled.emulator.fit.name if sampled.emulator else "the model",
-        )
+        prior = self.problem_.prior
+        X = sampled.physical(posterior.U, prior)
+        name = sampled.emulator.fit.name if sampled.emulator else "the model"
         mean, std = posterior.moments(X)
-        evidence_error, diagnostics, concerns = posterior.judged("Raise the budget, or fix some parameters.")
+        evidence_error, diagnostics, concerns = sampled.judged()
         # By Cauchy and Schwarz, errors of this spread move a mean by at most so many standard deviations.
         std_error = np.hypot(posterior.sampling_errors(X), std * error.spread / critical_value(0.95))
         reach = z * math.hypot(evidence_error, error.size / critical_value(0.95))
-        checks, interval = self._p_values(), around(mean, z * std_error)
+        interval = around(mean, z * std_error)
         self._record(as_shown(mean), interval, log_evidence=posterior.log_evidence)
         low, high = posterior.quantiles(X, [(1 - self.confidence) / 2, (1 + self.confidence) / 2])
-        noises = self.noise_samples_
+        drawn = {} if self.observed_ is None else sampled.unknowns(posterior.U)
+        unknowns = {key: float(posterior.moments(values)[0]) for key, values in drawn.items()}
+        noises = [*unknowns.values()][: self.noise_samples_.shape[1]]
         return self._report(
             CalibrationEstimate,
             value=as_shown(mean),
             std_error=as_shown(std_error),
             interval=interval,
-            names=tuple(self.problem_.prior.names),
+            names=tuple(prior.names),
             std=as_shown(std),
             credible_interval=(as_shown(low), as_shown(high)),
             log_evidence=posterior.log_evidence,
             log_evidence_interval=(posterior.log_evidence - reach, posterior.log_evidence + reach),
-            noise=as_shown(noises.mean(axis=0)) if noises.size else None,
-            predictive_check=checks,
-            warnings=[
-                *error.concerns,
-                *concerns,
-                *(
-                    Concern("unexplained_data", f"{_CHECKS[test][0]} (p = {p:.1g}).", _CHECKS[test][1])
-                    for test, p in checks.items()
-                    if p < _REJECTED
-                ),
-            ],
+            noise=as_shown(noises) if noises else None,
+            predictive_check=self._checks,
+            confounded=confounded(sampled, prior.names),
+            warnings=verdict(sampled, self._checks, [*error.concerns, *concerns]),
             diagnostics={**diagnostics, "sampled_on": name, "log_likelihood_error": error.size}
+            | {"modes": len(sampled.modes), "unknowns": unknowns}
             | ({"reused_runs": reused} if reused else {}),
         )
-
-    def _p_values(self) -> dict[str, float]:
-        sampled, posterior = self._sampled, self._sampled.posterior
-        U = posterior.U[self._rows]
-        checks = sampled.likelihood.p_values(posterior.outputs[self._rows], sampled.split(U)[1])
-        # Data that press against a bound of the prior, or any one tail, show in the largest score.
-        tails = 2 * U.shape[1] * stats.norm.sf(np.abs(U).max(axis=1))
-        return checks | {"prior": float(np.minimum(tails, 1).mean())}
 
     def _could_change(self, result: Estimate, share: float) -> bool:
         """A crash rules its parameters out, which is the user's own choice."""
         return False
+
+
+def _inherited(calibrated: Estimate) -> list[str]:
+    return [as_concern(text).after("In the calibration:") for text in calibrated.warnings]

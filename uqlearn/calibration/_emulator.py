@@ -1,12 +1,18 @@
-"""A surrogate of the measured outputs, or of their principal components where they are many."""
+"""A surrogate of the measured outputs over the parameters and the settings.
+
+Many outputs are reduced to their principal components. Many settings are reduced to a few *nodes*, from which
+the surrogate's own predictions at the others follow. So a point costs little more for a larger experiment.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
+from uqlearn.calibration._experiment import Settings
 from uqlearn.learning import Evidence, Fit, Surrogates
 from uqlearn.models import Runs
 from uqlearn.surrogates import KarhunenLoeve, Points
@@ -17,6 +23,8 @@ _FEW_OUTPUTS, _MOST_COMPONENTS = 12, 20
 _LEFT_OUT = 0.02
 # The components are found anew, if they have been outgrown, once the runs have grown by this factor.
 _REGROWTH = 1.4
+# The nodes are chosen at the parameters of so many of the latest runs, and are at most so many.
+_SNAPSHOTS, _MOST_NODES = 96, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +60,19 @@ class Components:
 
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """Predicts the measured outputs with their errors' variance. `floor` is what the components miss."""
+    """Predicts the measured cells. Those of each tested setting are a `blend` of those of the `nodes`."""
 
     fit: Fit
     components: Components | None
-    floor: Any
+    nodes: FloatArray
+    blend: FloatArray
 
     @classmethod
     def of(
         cls,
         surrogates: Surrogates,
         evidence: Evidence,
+        settings: Settings,
         last: Self | None,
         drawn: BoolArray,
         precision: FloatArray,
@@ -73,38 +83,71 @@ class Emulator:
         runs, outputs, parts = evidence.runs, evidence.outputs, last.components if last else None
         is_new = np.arange(len(evidence)) >= (len(last.fit.evidence) if last else 0)
         fresh = (drawn[evidence.rows] & is_new)[evidence.finished]
-        latest, floor = outputs[fresh] if fresh.any() else outputs, np.zeros(outputs.shape[1])
+        # What the tests can tell of an error that all the settings share.
+        precision = np.sum(precision.reshape(len(settings), -1) ** -2, axis=0) ** -0.5
         if outputs.shape[1] > _FEW_OUTPUTS:
+            latest = outputs[fresh] if fresh.any() else outputs
             if parts is None or parts.are_outgrown(latest, len(outputs), precision):
                 parts, last = Components.of(outputs, precision), None
             evidence = replace(evidence, runs=Runs(runs.X, parts.reduce(runs.outputs), runs.errors))
-            floor[:] = parts.left_out(latest)
-        return cls(
-            surrogates.fit(evidence, last.fit if last else None, None, drawn, going_on, rng), parts, floor
-        )
+        fit = surrogates.fit(evidence, last.fit if last else None, None, drawn, going_on, rng)
+        emulator = cls(fit, parts, settings.tested, np.ones((1, 1)))
+        if len(settings) == 1:
+            return emulator
+        X = runs.X[evidence.finished][-_SNAPSHOTS:, : -len(settings.names)]
+        values = fit.regression.outputs(emulator._points(X)) / (1.0 if parts else precision)
+        values = values.reshape(len(X), len(settings), -1).swapaxes(1, 2).reshape(-1, len(settings))
+        # An interpolative decomposition: the columns that a pivoted QR takes first give all the others.
+        upper, order = linalg.qr(values, mode="r", pivoting=True)
+        left = np.sqrt(np.cumsum(np.sum(upper**2, axis=1)[::-1])[::-1] / len(X) / len(settings))
+        chosen = order[: np.clip(np.sum(left > _LEFT_OUT), 1, _MOST_NODES)]
+        blend = np.linalg.lstsq(values[:, chosen], values)[0]
+        return replace(emulator, nodes=settings.tested[chosen], blend=blend)
 
-    def predict(self, points: Points) -> tuple[FloatArray, FloatArray]:
-        return self._restored(*self.fit.regression.with_stds(points))
+    @cached_property
+    def basis(self) -> FloatArray:
+        """What each of the figures that the surrogate predicts adds to the cells."""
+        parts, width = self.components, self.fit.evidence.outputs.shape[1]
+        return np.asarray(np.kron(self.blend, np.eye(width) if parts is None else parts.axes * parts.scale))
 
-    def log_finishing(self, points: Points) -> Any:
-        """Return the log of the chance that the model does not crash."""
-        crashes = self.fit.predictor.crashes
-        return 0.0 if crashes is None else special.log_ndtr(-np.divide(*crashes.margin(points)))
+    def respond(self, X: FloatArray) -> FloatArray:
+        """Return the figures at the nodes, their deviations, and the log of the chance of no crash."""
+        points, crashes = self._points(X), self.fit.predictor.crashes
+        means, stds = (each.reshape(len(X), -1) for each in self._with_stds(points))
+        logs = special.log_ndtr(-np.divide(*crashes.margin(points))) if crashes else np.zeros(len(points))
+        return np.column_stack([means, stds, logs.reshape(len(X), -1).min(axis=1)])
 
-    def held_out(self) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return some rows of the log, with what the folds that left each out predict of it."""
+    def cells(self, responses: FloatArray) -> FloatArray:
+        centre = 0.0 if self.components is None else np.tile(self.components.centre, self.blend.shape[1])
+        return np.asarray(centre + responses[:, : len(self.basis)] @ self.basis)
+
+    def doubts(self, responses: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the figures' deviations, and the log of the chance of no crash."""
+        return responses[:, len(self.basis) : -1], responses[:, -1]
+
+    def by_fold(self, X: FloatArray, responses: FloatArray) -> list[FloatArray]:
+        """Return the `responses` of X, with each fold's figures in place of the surrogate's own."""
+        points, rest = self._points(X), responses[:, len(self.basis) :]
+        return [
+            np.hstack([fold.outputs(points).reshape(len(X), -1), rest]) for fold in self.fit.fold_regressions
+        ]
+
+    def outputs(self, X: FloatArray, rng: np.random.Generator | None = None) -> FloatArray:
+        """Return the outputs at parameters and settings; given a generator, with errors of their own size."""
+        means, stds = self._with_stds(Points(self.fit.evidence.points.inputs, X))
+        return self._restored(means if rng is None else means + stds * rng.standard_normal(stds.shape))
+
+    def held_out(self) -> tuple[IntArray, FloatArray]:
+        """Return some rows of the log, with the outputs that the folds that left each out predict of it."""
         unseen, evidence = self.fit.held_out, self.fit.evidence
-        return evidence.rows[evidence.finished][unseen.rows], *self._restored(unseen.mean, unseen.std)
+        return evidence.rows[evidence.finished][unseen.rows], self._restored(unseen.mean)
 
-    def by_fold(self, points: Points) -> list[FloatArray]:
-        means = (fold.outputs(points) for fold in self.fit.fold_regressions)
-        return [self._restored(each, each)[0] for each in means]
+    def _points(self, X: FloatArray) -> Points:
+        return Points(self.fit.evidence.points.inputs, Settings().beside(X, self.nodes))
 
-    def _restored(self, means: FloatArray, stds: FloatArray) -> tuple[FloatArray, FloatArray]:
-        variances, parts = (
-            np.minimum(np.abs(stds * self.fit.regression.calibration), 1e100) ** 2,
-            self.components,
-        )
-        if parts is None:
-            return means, variances
-        return parts.restore(means), variances @ (parts.axes * parts.scale) ** 2 + self.floor
+    def _with_stds(self, points: Points) -> tuple[FloatArray, FloatArray]:
+        means, stds = self.fit.regression.with_stds(points)
+        return means, np.minimum(np.abs(stds * self.fit.regression.calibration), 1e50)
+
+    def _restored(self, means: FloatArray) -> FloatArray:
+        return means if self.components is None else self.components.restore(means)

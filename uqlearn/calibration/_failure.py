@@ -16,6 +16,7 @@ from uqlearn._support.checks import draw_seed, warn_user
 from uqlearn._support.numerics import effective_sample_size, log_sum_exp
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
+from uqlearn.calibration._problem import CalibrationProblem
 from uqlearn.calibration._samplers import Sampled
 from uqlearn.core import Evaluator, ProbabilityEstimate, Problem, critical_value, quietly, skipped_failures
 from uqlearn.inputs import GaussianCopula, Inputs, Variable, describe
@@ -99,19 +100,24 @@ def approximation(prior: Inputs, samples: FloatArray) -> Inputs:
 
 
 class FailureGivenData:
-    """`calibrated` is the problem that the likelihood runs, and `key` names this question in a store."""
+    """`samples` are draws of the prior of the `data`, and `key` names this question in a store."""
 
     def __init__(
         self,
         sampler: Sampled,
         samples: FloatArray,
         problem: Problem,
-        calibrated: Problem,
+        data: CalibrationProblem,
         key: str,
         rng: np.random.Generator,
     ) -> None:
-        self.calibrated, self.key = calibrated, key
-        prior, inputs = sampler.prior, problem.inputs
+        self.calibrated, self.key, inputs = data._problem, key, problem.inputs
+        self._extras = {each.name for each in data._extras}
+        # What only the likelihood takes is integrated out, unless this problem has it too.
+        names = [name for name in data.prior.names if name in inputs.names or name not in self._extras]
+        prior = self.prior = data.prior.only(names) if self._extras else data.prior
+        samples = samples[:, [data.prior.names.index(name) for name in prior.names]]
+        self._typical = samples[-_FOLD_POINTS:]
         _check_inputs(prior, inputs)
         if changed := [name for name in prior.names if describe(inputs[name]) != describe(prior[name])]:
             warn_user(
@@ -143,8 +149,19 @@ class FailureGivenData:
         """Return the log of the posterior's density over the approximation's."""
         sampler, X = self.sampler, X[:, self.columns]
         with np.errstate(invalid="ignore"):
-            logs = sampler.log_likelihood(X, evaluator) + sampler.prior.logpdf(X) - self.near.logpdf(X)
+            logs = (
+                sampler.log_likelihood(*self._parted(X), evaluator)
+                + self.prior.logpdf(X)
+                - self.near.logpdf(X)
+            )
         return np.asarray(np.where(logs < np.inf, logs - sampler.posterior.log_evidence, -np.inf))
+
+    def _parted(self, X: FloatArray) -> tuple[FloatArray, dict[int, FloatArray]]:
+        """Return the model's parameters among the prior's, and by place the scores of the likelihood's."""
+        density, columns = self.sampler.density, dict(zip(self.prior.names, X.T, strict=True))
+        own = [(k, v) for k, v in enumerate(density.likelihood.unknown) if v.name in self._extras]
+        scores = {k: v.to_score(columns[v.name]) for k, v in own if v.name in columns}
+        return np.column_stack([columns[name] for name in density.parameters.names]), scores
 
     def _on_surrogate(self, loop: Loop, budget: int, confidence: float) -> ProbabilityEstimate:
         evaluator = Evaluator(self.problem, budget)
@@ -155,9 +172,12 @@ class FailureGivenData:
         return replace(result, warnings=(*result.warnings, *skipped_failures(evaluator), *concerns))
 
     def _sampled(self, budget: int, batch_size: int | None, confidence: float) -> ProbabilityEstimate:
-        weighing = 0 if self.sampler.emulator else int(_WEIGHING_SHARE * budget)
+        cost = len(self.sampler.likelihood.settings)
+        weighing = 0 if self.sampler.emulator else int(_WEIGHING_SHARE * budget) // cost
+        if not (weighing or self.sampler.emulator):
+            raise ValueError(f"Weighing one failure takes {cost} runs, one a setting: raise budget={budget}.")
         finder = CrossEntropy(
-            budget=budget - weighing, batch_size=batch_size, random_state=draw_seed(self.rng)
+            budget=budget - cost * weighing, batch_size=batch_size, random_state=draw_seed(self.rng)
         )
         with quietly():
             found: ProbabilityEstimate = finder.fit(self.problem).estimate()
@@ -169,7 +189,7 @@ class FailureGivenData:
                 systematic_rows(weights, weighing, self.rng.random()), return_counts=True
             )
             X, weights = X[rows], counts / weighing
-        evaluator = Evaluator(self.calibrated, weighing, batch_size)
+        evaluator = Evaluator(self.calibrated, cost * weighing, batch_size)
         log_terms = np.log(weights) + self._tilt(X, evaluator)
         terms = np.exp(log_terms)
         total = float(terms.sum())
@@ -206,11 +226,12 @@ class FailureGivenData:
         error = posterior.judged("")[0]
         if sampler.emulator and terms.any():
             failing = X[systematic_rows(terms, _FOLD_POINTS, self.rng.random())][:, self.columns]
-            typical = sampler.split(posterior.U[posterior.rows(_FOLD_POINTS, self.rng)])[0].X
             with single_threaded():
                 top, bottom = (
-                    log_sum_exp((sampler.log_likelihood_by_fold(each) - sampler.log_likelihood(each)).T)
-                    for each in (failing, typical)
+                    log_sum_exp(
+                        (sampler.log_likelihood_by_fold(*each) - sampler.log_likelihood(*each, None)).T
+                    )
+                    for each in map(self._parted, (failing, self._typical))
                 )
             error = math.hypot(error, math.sqrt(np.mean((top - bottom) ** 2) * (len(top) - 1)))
         spread = math.exp(min(critical_value(0.95) * error, 100))

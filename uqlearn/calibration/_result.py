@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from uqlearn._support.causes import verdict_of
 from uqlearn.core import Estimate, show
 
 
@@ -26,10 +27,12 @@ class CalibrationEstimate(Estimate):
         The log density of the measurements under the prior, for comparing models.
     log_evidence_interval : (float, float)
     noise : float, ndarray or None
-        The posterior mean of each unknown standard deviation.
+        The posterior mean of each unknown part of the noise: `std`, then `relative`, then `length`.
+    confounded : tuple of tuple of str
+        The groups of parameters of which the measurements fix only a combination.
     predictive_check : dict
         A p-value for each test of whether the model can explain the data: the "fit" of the means, the
-        "scatter" of the repeats, a "pattern" in consecutive outputs, and a conflict with the "prior".
+        "scatter" of the repeats, a "pattern" along the outputs or settings, and a conflict with the "prior".
     """
 
     names: tuple[str, ...]
@@ -39,6 +42,7 @@ class CalibrationEstimate(Estimate):
     log_evidence_interval: tuple[float, float]
     noise: Any
     predictive_check: Mapping[str, float]
+    confounded: tuple[tuple[str, ...], ...] = ()
 
     _value_label = "mean"
     _row_heading = "parameter"
@@ -66,6 +70,70 @@ class CalibrationEstimate(Estimate):
             for name, mean, std, low, high in columns
             if std
         ]
-        rows += [] if self.noise is None else [("noise", show(self.noise, 3))]
+        unknowns = self.diagnostics.get("unknowns", {} if self.noise is None else {"noise": self.noise})
+        rows += [(f"{name} ", show(mean, 3)) for name, mean in unknowns.items()]
         checks = ", ".join(f"{name} {value:.2g}" for name, value in self.predictive_check.items())
-        return [*rows, ("log evidence", f"{self.log_evidence:.2f}"), ("check p-values", checks)]
+        rows += [("log evidence", f"{self.log_evidence:.2f}"), ("check p-values", checks)]
+        notes = [
+            f"The measurements cannot tell {', '.join(group[:-1])} and {group[-1]} apart: they fix a "
+            "combination, and the prior does the rest."
+            for group in self.confounded
+        ]
+        if "discrepancy smoothness" in unknowns:
+            notes.append("The discrepancy trades off against the parameters. Predict with it, by predict().")
+        return [*rows, *(("note", note) for note in notes)]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CalibrationPrediction(Estimate):
+    """An `Estimate` of the measured outputs, with a row for each setting and a column for each output.
+
+    `value` is the posterior mean, with any discrepancy. `interval` and `std_error` are those of its sampling.
+
+    Attributes
+    ----------
+    settings : dict
+        The values of each setting.
+    std : ndarray
+    credible_interval : (ndarray, ndarray)
+        Holds the true output with probability `confidence`. It includes a surrogate's error, and no noise.
+    prediction_interval : (ndarray, ndarray) or None
+        Holds a new measurement. It is None with a `log_likelihood`.
+    model_value, model_interval
+        `value` and `credible_interval` without the discrepancy.
+    """
+
+    settings: Mapping[str, Any]
+    std: Any
+    credible_interval: tuple[Any, Any]
+    prediction_interval: tuple[Any, Any] | None
+    model_value: Any
+    model_interval: tuple[Any, Any]
+
+    def to_frame(self) -> Any:
+        """Return a data frame with a row for each output at each setting."""
+        import pandas as pd
+
+        names, size = self.diagnostics["outputs"], np.size(self.value)
+        columns = {name: np.repeat(x, len(names)) for name, x in self.settings.items()}
+        columns["output"] = np.resize(names, size)
+        columns |= {name: np.ravel(getattr(self, name)) for name in ("value", "std", "model_value")}
+        for kind in ("credible", "prediction", "model"):
+            ends = getattr(self, f"{kind}_interval") or ()
+            columns |= {f"{kind}_{side}": np.ravel(x) for side, x in zip(("low", "high"), ends, strict=False)}
+        frame = pd.DataFrame(columns)
+        frame.attrs.update(verdict_of(self.warnings))
+        return frame
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [(f"{name} ", str(np.asarray(x))) for name, x in self.settings.items()]
+        rows.append(("value", show(self.value)))
+        bands = {
+            f"{100 * self.confidence:g}% credible": self.credible_interval,
+            "with noise": self.prediction_interval,
+        }
+        if not np.array_equal(self.value, self.model_value):
+            bands["no discrepancy"] = self.model_interval
+        return rows + [
+            (label, f"{show(ends[0])} to {show(ends[1])}") for label, ends in bands.items() if ends
+        ]

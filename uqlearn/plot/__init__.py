@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. None of t
 matplotlib's settings, and matplotlib is imported only when one is called.
 """
 
-from uqlearn.plot._calibrations import posterior, predictions
+from uqlearn.plot._calibrations import pairs, posterior, predictions
 from uqlearn.plot._convergence import convergence
 from uqlearn.plot._designs import design_path
 from uqlearn.plot._effects import interaction, main_effects
@@ -32,6 +32,7 @@ __all__ = [
     "main_effects",
     "marginals",
     "morris",
+    "pairs",
     "particle_paths",
     "posterior",
     "predictions",
