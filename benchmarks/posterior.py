@@ -9,7 +9,7 @@ from scipy import stats
 import uqlearn as uq
 from benchmarks.harness import command_line, over_seeds, percent, report, selected
 
-PAGE = "benchmarks/design.md"
+PAGE = "benchmarks/posterior.md"
 BUDGETS = {"linear-gaussian": 150, "two-modes": 100, "free-vibration": 300}
 WALKERS = 32
 
@@ -55,9 +55,9 @@ def failure_error(calibration, case):
 
 
 def accuracy(name, seed):
-    case, start = uq.problems.load(name), time.perf_counter()
+    case, start = uq.problems.load(name), time.process_time()
     calibration = uq.BayesianCalibration(budget=BUDGETS[name], random_state=seed).fit(case.problem)
-    result, seconds, other = calibration.estimate(), time.perf_counter() - start, np.nan
+    result, seconds, other = calibration.estimate(), time.process_time() - start, np.nan
     if name == "linear-gaussian":
         other = failure_error(calibration, case)
     if name == "two-modes":
@@ -94,6 +94,7 @@ def main():
         row = {
             "Problem": f"`{name}`",
             "Calls": BUDGETS[name],
+            "Seeds": options.seeds,
             "Mean, in deviations": f"{mean:.3f}",
             "Deviation %": percent(std),
             "Log evidence": f"{evidence:.3f}",
