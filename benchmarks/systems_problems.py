@@ -10,7 +10,8 @@ from scipy import stats
 
 import uqlearn as uq
 from uqlearn.core import Evaluator
-from uqlearn.lifetime import ByTime, Times
+from uqlearn.lifetime import Times
+from uqlearn.lifetime._times import ByTime
 
 
 def lognormal(mean, cov):

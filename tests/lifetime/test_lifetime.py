@@ -98,3 +98,16 @@ def test_bad_times_are_refused_with_no_new_run(study, times, survived, message):
     with pytest.raises(ValueError, match=message):
         study.lifetime(times, survived=survived)
     assert study.n_calls == paid
+
+
+@pytest.mark.parametrize(
+    ("options", "budget"), [({"budget": 40}, 24), ({"surrogate": None, "budget": 4000}, 4000)]
+)
+def test_an_inspection_weighs_the_failures(options, budget):
+    inspection = uq.CalibrationProblem(lambda r0: r0, {"r0": INPUTS["r0"]}, [6.0], noise=0.6)
+    calibration = uq.BayesianCalibration(random_state=0, **options).fit(inspection)
+    life = calibration.lifetime(girder(), YEARS, survived=2, budget=budget)
+    failed = stats.norm.pdf(7 + 0.8 * Z, 6.36, 0.48) @ (1 - SURVIVAL) * 0.008
+    truth = np.maximum(failed - failed[1], 0) / (1 - failed[1])
+    assert np.all(np.abs(life.value - truth) <= 4.5 * life.std_error) and life.n_calls <= budget
+    assert life.value[-1] == pytest.approx(truth[-1], rel=0.1)

@@ -36,7 +36,8 @@ from uqlearn.core import (
     watching,
 )
 from uqlearn.inputs import Inputs, marginal
-from uqlearn.learning import Loop, Surrogates, key_of
+from uqlearn.learning import MIN_RUNS, Loop, Surrogates, key_of
+from uqlearn.lifetime import LifetimeEstimate, Times
 from uqlearn.surrogates import check_surrogates
 
 # Up to this budget "auto" uses a surrogate. Beyond it, sampling the model is the surer and the quicker, if
@@ -134,6 +135,28 @@ class BayesianCalibration(Estimator):
         concerns = (*result.warnings, *_inherited(calibrated))
         warn_unreliable(concerns)
         return replace(result, method=f"Failure given the data: {result.method}", warnings=concerns)
+
+    def lifetime(
+        self, problem: Problem, times: Any, *, survived: float | None = None, budget: int | None = None
+    ) -> LifetimeEstimate:
+        """Return the probability of having failed by each time, given the measurements and survival so far.
+
+        The problem is as for `probability`, and the rest as for `Study.lifetime`. `budget` is 150 runs, or
+        4000 for each setting if the calibration has no surrogate.
+        """
+        check_problem(problem, self, needs_threshold=True)
+        life = Times.of(times, survived)
+        with quietly():
+            calibrated, rng = self.estimate(), as_generator(self._seed)
+            default = 150 if self._sampled.emulator else 4000 * len(self.problem_._settings)
+            budget = check_count("budget", default if budget is None else budget, minimum=MIN_RUNS)
+            source = self.problem_, key_of(problem, self._target.key)
+            failure = FailureGivenData(self._sampled, self.samples_, problem, *source, rng)
+            loop = Loop(failure.problem, rng, self.batch_size, asynchronous=self.asynchronous)
+            result = failure.lifetime(life, loop, budget, self.confidence)
+        concerns = (*result.warnings, *_inherited(calibrated))
+        warn_unreliable(concerns)
+        return replace(result, method=f"Given the data: {result.method}", warnings=concerns)
 
     def predict(self, settings: Any = None, budget: int | None = None) -> CalibrationPrediction:
         """Return the measured outputs with their bands, at a dict or a table of settings.

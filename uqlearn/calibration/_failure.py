@@ -6,6 +6,7 @@ then weighted by the true posterior over that approximation, so the tails are th
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,18 @@ from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
 from uqlearn.calibration._problem import CalibrationProblem
 from uqlearn.calibration._samplers import Sampled
-from uqlearn.core import Evaluator, ProbabilityEstimate, Problem, critical_value, quietly, skipped_failures
+from uqlearn.core import (
+    Evaluator,
+    ProbabilityEstimate,
+    Problem,
+    critical_value,
+    quietly,
+    skipped_failures,
+    widen,
+)
 from uqlearn.inputs import GaussianCopula, Inputs, Variable, describe
 from uqlearn.learning import MAX_HALF_WIDTH, POOL_POINTS, Boundary, Loop, Measurement, Pool
+from uqlearn.lifetime import Lifetime, LifetimeEstimate, Times
 from uqlearn.rare import CrossEntropy
 from uqlearn.sampling import NO_VARIANCE, systematic_rows, tail_index
 
@@ -144,6 +154,36 @@ class FailureGivenData:
             return result
         sampled = self._sampled(budget - result.n_calls, batch_size, confidence)
         return replace(sampled, n_calls=result.n_calls + sampled.n_calls)
+
+    def lifetime(self, times: Times, loop: Loop, budget: int, confidence: float) -> LifetimeEstimate:
+        """Without a surrogate of the likelihood, most of the runs go on weighing the failures."""
+        cost, emulated = len(self.sampler.likelihood.settings), self.sampler.emulator is not None
+        own = budget if emulated else min(budget // 4, _SURROGATE_RUNS)
+        if not emulated and (budget - own) // cost < _LEAST_SAMPLED:
+            raise ValueError(
+                f"With no surrogate of the likelihood, weighing failures takes {cost * _LEAST_SAMPLED} "
+                f"runs. Raise budget={budget} to {2 * cost * _LEAST_SAMPLED}, or calibrate with a surrogate."
+            )
+        weighing = Evaluator(self.calibrated, budget - own)
+        boundary = Boundary(self.problem, tilt=self._tilt if emulated else None, label=self.key)
+        question = Lifetime(
+            boundary, times, Evaluator, partial(self._tilt, evaluator=weighing), (budget - own) // cost
+        )
+        result = question.estimate(loop, own, confidence)
+        if not question.verdicts:
+            return result
+        pool = question.verdicts[len(times) - 1].pool
+        more, concerns = self._with_likelihood_error(Measurement.about(1.0, 0.0), pool.points.X, pool.terms)
+        low, high = widen(
+            result.value, result.interval, *(result.value * abs(end - 1) for end in more.ends(confidence))
+        )
+        return replace(
+            result,
+            interval=(np.maximum(low, 0), np.minimum(high, 1)),
+            std_error=(high - low) / (2 * critical_value(confidence)),
+            n_calls=result.n_calls + weighing.n_calls,
+            warnings=(*result.warnings, *concerns),
+        )
 
     def _tilt(self, X: FloatArray, evaluator: Evaluator | None = None) -> FloatArray:
         """Return the log of the posterior's density over the approximation's."""

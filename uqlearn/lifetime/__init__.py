@@ -2,6 +2,6 @@
 
 from uqlearn.lifetime._lifetime import Lifetime
 from uqlearn.lifetime._result import LifetimeEstimate
-from uqlearn.lifetime._times import ByTime, Times
+from uqlearn.lifetime._times import Times
 
 __all__ = ["LifetimeEstimate"]

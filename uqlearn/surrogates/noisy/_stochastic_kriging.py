@@ -91,6 +91,7 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
     warm_start: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the distribution to runs, each with one output."""
         self.shift_: float | None
         self._chosen_on: int
         self._mean: Kriging
