@@ -183,7 +183,7 @@ def _isolator_reference():
     peaks = np.concatenate(
         [np.abs(isolator(rng.standard_normal((4000, 120)))).max(axis=1) for _ in range(1000)]
     )
-    return {limit: np.mean(peaks >= limit) for limit in (0.45, 0.5, 0.55, 0.6, 0.65)}
+    return np.mean(peaks >= 0.55)
 
 
 def _response(model, dim, limit):
@@ -203,8 +203,13 @@ _PROBLEMS = {
     "damper-1000, peak": (partial(_peak, damper, 1000, 0.06), 3.49e-7, 0.02, None),
     "duffing-100, whole response": (partial(_response, duffing, 100, 2.4), 3.882e-5, 0.013, None),
     # These two were written after the tuning.
-    "pumping-26": (_pumping, 1, 0.0, _pumping_reference),
-    "isolator-120, whole response": (partial(_response, isolator, 120, 0.5), 1, 0.02, _isolator_reference),
+    "pumping-26": (_pumping, 5.499e-7, 0.0, _pumping_reference),
+    "isolator-120, whole response": (
+        partial(_response, isolator, 120, 0.55),
+        1.593e-4,
+        0.04,
+        _isolator_reference,
+    ),
 }
 NAMES = list(_PROBLEMS)
 

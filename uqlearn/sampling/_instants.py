@@ -62,7 +62,8 @@ class Planes:
         side, output = np.nonzero(chances > chances.max() - _REMOTE)
         order = np.argsort(depths[side, output])
         side, output = side[order], output[order]
-        normals, kept = sides[side] * (coefficients[1:, output] / np.maximum(slopes[output], 1e-100)).T, []
+        normals = sides[side] * (coefficients[1:, output] / np.maximum(slopes[output], 1e-100)).T
+        kept: list[int] = []
         rows, taken = np.full(depths.shape, -1), np.zeros(len(side), dtype=bool)
         while not taken.all():
             # A block at a time, which is far quicker than one product for each.
@@ -89,7 +90,7 @@ class Instants:
         normals = planes.points / np.maximum(depths, 1e-100)[:, np.newaxis]
         variances, axes = linalg.eigh(normals.T @ normals)
         tails = np.cumsum(variances) / variances.sum()
-        self._span, self._n_strong = axes[:, tails >= _FAINT][:, ::-1], np.count_nonzero(tails >= _WEAK)
+        self._span, self._n_strong = axes[:, tails >= _FAINT][:, ::-1], int(np.sum(tails >= _WEAK))
         self._points, self._normals = planes.points @ self._span, normals @ self._span
         self._shares = normalise(_EVENING * special.log_ndtr(-depths))
 

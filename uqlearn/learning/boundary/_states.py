@@ -52,7 +52,7 @@ class States:
 
     def probes(self, n: int, rng: np.random.Generator) -> FloatArray:
         """Return up to n standard points of the model, each with as many as the surrogate takes for safe."""
-        parts, pool, points = self.parts, self.pool, []
+        parts, pool, points = self.parts, self.pool, list[FloatArray]()
         for book in self.books:
             for state in book.groups(n - len(points), rng, self._fail):
                 way = pool.U[rng.choice(len(pool.U), p=pool.terms / pool.terms.sum()), self._axes][parts.free]

@@ -44,8 +44,10 @@ class PartsStrategy(DefaultStrategy):
     def _levels(self, schedule: Schedule, pool: object = None) -> Iterator[Level]:
         evaluator, parts = self.evaluator, Parts.of(self.evaluator.problem.inputs)
         learned, basis, ways, usual = self._usual_state(parts)
-        screening = Screening(parts, evaluator.margin, stress_directions(ways, self.rng), usual, self.rng)
-        screening.run(int(_SCREENING_SHARE * evaluator.remaining))
+        calls = int(_SCREENING_SHARE * evaluator.remaining)
+        directions = stress_directions(ways, calls, self.rng)
+        screening = Screening(parts, evaluator.margin, directions, usual, self.rng)
+        screening.run(calls)
         self.left, self._family = screening.left, StateFamily(screening, learned, basis)
         self.hidden = screening.hidden
         self.first = self._family.fit(None, self.rng)

@@ -58,7 +58,7 @@ class ResponseStrategy(DefaultStrategy):
         if dim <= WHOLE_SPACE_DIM or n_pilot <= WHOLE_SPACE_DIM or n_wide > _MOST_SHARE * evaluator.budget:
             yield from super()._levels(schedule)
             return
-        U = rng.standard_normal((n_pilot, dim))
+        U: FloatArray = rng.standard_normal((n_pilot, dim))
         peaks, margins, signs = self._run(U)
         pool.add(standard_normal(dim), U, peaks)
         if (width := self._width(U, peaks, margins)) is not None:

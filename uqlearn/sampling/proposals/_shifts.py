@@ -35,7 +35,7 @@ class ShiftMixture:
         blocks = [
             log_sum_exp(self.log_ratios(U[rows]) + log_shares) for rows in row_blocks(len(U), len(log_shares))
         ]
-        return standard_logpdf(U) + np.concatenate([[], *blocks])
+        return np.asarray(standard_logpdf(U) + np.concatenate([[], *blocks]))
 
     def log_ratios(self, U: FloatArray) -> FloatArray:
         """Return a row for each component: the log of its density over the standard normal's."""

@@ -108,7 +108,7 @@ class Examination:
 
         `foresee` tells which of some states would fail. A group then stops short of that, if it can.
         """
-        combinations, rows, groups = self.combinations, self.pending, []
+        combinations, rows, groups = self.combinations, self.pending, list[BoolArray]()
         # Equally likely ones come in a new order each time, so that a part meets other company.
         rows = rng.permutation(rows)
         rows = rows[np.argsort(-combinations.probabilities[rows], kind="stable")]
@@ -119,7 +119,7 @@ class Examination:
             held = self._grown(rows[np.flatnonzero(limits >= limit)[:_MOST_WEIGHED]], limit)
             stages = np.cumsum(np.equal.outer(held, np.arange(len(combinations.parts))), axis=0) > 0
             stages = stages[combinations.size - 1 :]
-            failing = np.flatnonzero(foresee(stages)) if foresee else ()
+            failing = np.flatnonzero(foresee(stages)) if foresee else rows[:0]
             groups.append(state := stages[max(failing[0] - 1, 0) if len(failing) else -1])
             limits[state[members].all(axis=0)] = 0
         return np.array(groups, dtype=bool).reshape(-1, len(combinations.parts))

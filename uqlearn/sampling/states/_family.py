@@ -132,7 +132,7 @@ class StateFamily:
         tilted = _Block(np.vstack([rates, rates]), np.outer([1, 1 / 2], centre), np.array([2, 1]) / 3)
         failed = np.flatnonzero(sample.values >= 0)
         states, groups = np.unique(held[failed], axis=0, return_inverse=True)
-        shares = np.bincount(groups, sample.weights[failed], len(states))
+        shares = np.bincount(groups, sample.weights[failed], len(states)).astype(float)
         kept, centres = np.argsort(-shares)[:_MOST_STATES], []
         direction = centre / (np.linalg.norm(centre) or 1)
         for rows in (failed[groups == group] for group in kept):

@@ -117,8 +117,8 @@ class Parts:
         """Return standard points in these states, with these coordinates on the free axes."""
         slabs, (rows, held) = np.tile(len(self) + np.arange(len(self.axes)), (len(Z), 1)), np.nonzero(states)
         slabs[rows, self.owners[held]] = held
-        U = np.empty((len(Z), self.dim))
-        U[:, self.free], U[:, self.axes] = Z, _within(*self._slabs[:, slabs], rng.random(slabs.shape))
+        U, (low, high) = np.empty((len(Z), self.dim)), self._slabs[:, slabs]
+        U[:, self.free], U[:, self.axes] = Z, _within(low, high, rng.random(slabs.shape))
         return U
 
     def by_part(self, numbers: FloatArray) -> FloatArray:

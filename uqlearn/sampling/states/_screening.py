@@ -15,7 +15,11 @@ from uqlearn.sampling.states._parts import Parts
 
 # The directions of stress at most. One state fails under load and another under wind; each direction costs
 # about as much as the first.
-_DIRECTIONS = 8
+_DIRECTIONS = 9
+# Fewer are taken, down to two, unless the calls allow so many for each.
+_CALLS_PER_DIRECTION = 250
+# Directions with a larger cosine are not worth both.
+_ALIKE = 0.75
 # A state is stressed until failing only beyond that point would add this share to the probability.
 _NEGLIGIBLE = 2e-3
 # And this much further, since the state's own way to failure lies between the directions.
@@ -25,7 +29,7 @@ _FURTHEST = (7.0, 4.0)
 # Nor further than this share of the way to where the usual state fails.
 _SHORT_OF_USUAL = 0.85
 # The shares of the calls left that single values may take, and each larger size.
-_SHARES = (1 / 4, 3 / 4)
+_SHARES = (1 / 2, 3 / 4)
 # Groups are sized as if this share of their combinations were new, and a batch takes this share of the calls.
 _PACKING, _BATCH = 0.5, 1 / 12
 # The stress is eased by this factor when so many groups fail and none is safe.
@@ -36,24 +40,34 @@ _NEAR = 0.75
 _BISECTIONS, _DECOYS = 4, 30
 
 
-def stress_directions(ways: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Return unit rows that lie far apart, starting with the known ways to failure."""
-    dim = ways.shape[1]
-    # Most lean towards the main way: what relieves the usual state seldom breaks another.
-    others = rng.standard_normal((5 * _DIRECTIONS, dim)) + ways[:1].sum(axis=0)
-    chosen = np.empty((0, dim))
-    for candidates, count in ((ways, _DIRECTIONS - 2), (others, _DIRECTIONS)):
+def stress_directions(ways: FloatArray, calls: int, rng: np.random.Generator) -> FloatArray:
+    """Return unit rows that lie apart: the known ways to failure, then aslant of the first, then across.
+
+    What relieves the usual state seldom breaks another, so the opposite way comes last.
+    """
+    dim, count = ways.shape[1], int(np.clip(calls // _CALLS_PER_DIRECTION, 2, _DIRECTIONS))
+    if not dim:
+        return ways
+    # The inputs' own axes mean most, if there are directions enough for them all.
+    axes = np.eye(dim)[np.argsort(np.abs(ways[0]))] if 2 * dim <= count else rng.standard_normal((count, dim))
+    across = np.linalg.qr(np.vstack([ways[:1], axes]).T).Q.T[1:]
+    across, chosen = np.concatenate([across, -across]), ways[:1]
+    for candidates, most in (
+        (ways, count // 2),
+        (ways[0] + across, count),
+        (across, count),
+        (-chosen, count),
+    ):
         candidates = candidates / np.maximum(np.linalg.norm(candidates, axis=1, keepdims=True), 1e-300)
-        while dim and len(candidates) and len(chosen) < min(count, 2 * dim):
-            closeness = (candidates @ chosen.T).max(axis=1, initial=-1)
-            if closeness.min() > 2 / 3:
+        while len(candidates) and len(chosen) < most:
+            if (closeness := (candidates @ chosen.T).max(axis=1)).min() > _ALIKE:
                 break
             chosen = np.vstack([chosen, candidates[closeness.argmin()]])
     return chosen
 
 
 class _Book(Examination):
-    """An examination at this `radius` along one direction, where a margin from `near` up counts as failing."""
+    """An examination at this `radius` along one direction, where margins from `near` up count as failing."""
 
     def __init__(
         self, combinations: Combinations, group_size: int, way: int, radius: float, near: float
@@ -136,8 +150,14 @@ class Screening:
             if effects or likeliest < NEGLIGIBLE_SHARE * self.probability:
                 # They count only if many fail often, so the calls go to smaller groups under one stress.
                 ways, radius = ways[:2][-1:], 1.0
-            books = self._books(combinations, ways, np.minimum(reach, radius)[ways] * (ways > 0), effects)
-            self._examine(books, effects)
+            radii = np.minimum(reach, radius)[ways] * (ways > 0)
+            self._examine(books := self._books(combinations, ways, radii, effects), effects)
+            rate, hidden = self._masking(books[: len(ways)])
+            if len(ways) == 1 and hidden > _NEGLIGIBLE * self.probability:
+                # No other direction gives them a second chance, so other company must.
+                self._examine(again := self._books(combinations, ways, radii, effects), effects)
+                hidden = hidden if len(again[0].pending) else rate * self._masking(again[:1])[1]
+            self.hidden += hidden
             # Few calls are left for each of the larger ones, which count as examined under any one stress.
             pending = [book.limits > 0 for book in books[: len(ways)]]
             left = np.flatnonzero((np.any if size < LARGEST_COMBINATION else np.all)(pending, axis=0))
@@ -161,7 +181,10 @@ class Screening:
         if wary and self._calls > _DECOYS * len(ways) / 2:
             usual = self._margins(np.zeros((len(ways), len(self.parts)), dtype=bool), ways, radii)
             near = (1 - _NEAR) * np.minimum(np.nan_to_num(usual, neginf=0), 0)
-        books = [_Book(combinations, group, *stress) for stress in zip(ways, radii, near, strict=True)]
+        books = [
+            _Book(combinations, group, *each)
+            for each in zip(ways, radii.tolist(), near.tolist(), strict=True)
+        ]
         for book in books:
             book.add_cuts(self.cuts[self._applies(book)])
         # What holds a cut fails where that does. It is run halfway there, to see whether it fails far sooner.
@@ -172,13 +195,15 @@ class Screening:
     def _examine(self, books: list[_Book], effects: Effects | None) -> None:
         size = books[0].combinations.size
         calls = int(_SHARES[size > 1] * self._calls)
-        end = self._calls - calls + min(_DECOYS, calls // 10)
+        end = self._calls - calls + min(_DECOYS, calls // 4)
         while (room := min(self._calls - end, max(int(_BATCH * calls), len(books)))) > 0:
             if not (unsettled := [book for book in books if len(book.pending)][:room]):
                 break
             groups = [
                 book.groups(
-                    room // len(unsettled), self._rng, effects and partial(self._foresee, effects, book)
+                    room // len(unsettled),
+                    self._rng,
+                    partial(self._foresee, effects, book) if effects else None,
                 )
                 for book in unsettled
             ]
@@ -193,7 +218,6 @@ class Screening:
             for place, book in enumerate(unsettled):
                 book.learn(states[places == place], margins[places == place] >= book.near)
                 book.add_cuts(self.cuts[told:][self._applies(book)[told:]])
-        self._measure_masking(books[: len(books) // 2])
 
     def effects(self) -> Effects | None:
         """Return the sum of effects that fits the runs so far, if one does."""
@@ -224,16 +248,17 @@ class Screening:
             self.depths[new:] = high
         self.depths[new:] = (low + high) / 2
 
-    def _measure_masking(self, books: list[_Book]) -> None:
+    def _masking(self, books: list[_Book]) -> tuple[float, float]:
         """Run cuts that were just found among harmless company, and infer those that such company hid.
 
         In a grid, one more line out can take the load away. With a share r of such runs safe, a cut that
         fails along m directions was missed with the chance r^m, and stands for 1 / (1 − r^m) of its kind.
+        Return r, and the most probability that those others may have.
         """
         parts, size, group = self.parts, books[0].combinations.size, books[0].group_size
         counted, radii = self.cuts.sum(axis=1) == size, np.zeros(len(self.directions))
         if not np.any(counted & self.failing) or self._calls < _DECOYS:
-            return
+            return 0.0, 0.0
         radii[[book.way for book in books]] = [book.radius for book in books]
         chosen = self._rng.choice(np.flatnonzero(counted & self.failing), _DECOYS)
         states, ways = self.cuts[chosen], self.ways[chosen]
@@ -248,7 +273,7 @@ class Screening:
         amounts *= np.bincount(kinds, self.failing[counted]) > 0
         missed = rate ** np.bincount(kinds, np.where(self.failing & (self.ways == 0), len(books), 1)[counted])
         odds = missed / (1 - missed)
-        self.hidden += float(amounts @ odds + 2 * math.sqrt(amounts**2 @ (odds / (1 - missed))))
+        return rate, float(amounts @ odds + 2 * math.sqrt(amounts**2 @ (odds / (1 - missed))))
 
     def _margins(self, states: BoolArray, ways: IntArray, radii: FloatArray) -> FloatArray:
         if not len(states):
