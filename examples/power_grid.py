@@ -38,7 +38,7 @@ weather = uq.Inputs(
 inputs = weather | {f"line{line}": stats.bernoulli(0.998) for line in overhead}
 problem = uq.Problem(uq.Model(loading, vectorized=False), inputs, above=100)
 
-sampler = uq.CrossEntropy(budget=1200, random_state=0).fit(problem)
+sampler = uq.CrossEntropy(budget=1000, random_state=0).fit(problem)
 print(sampler.estimate())
 print(sampler.failure_states_.head(8).to_string(index=False))
 print("Enumerating the outages gives 2.89e-05.")

@@ -31,7 +31,7 @@ from uqlearn.sampling import (
 # The usual state's levels are scheduled as if they had the free axes' share of the budget, or this at least.
 _LEAST_USUAL_SHARE = 0.15
 # The shares of the calls then left that the screening may take, and after it the levels over all the states.
-_SCREENING_SHARE, _LEVELS_SHARE = 0.5, 0.5
+_SCREENING_SHARE, _LEVELS_SHARE = 0.55, 0.4
 # The usual state's failures that are offered as directions of stress.
 _WAYS = 30
 # The levels on a sum of effects.

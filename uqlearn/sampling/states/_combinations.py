@@ -111,12 +111,13 @@ class Examination:
         combinations, rows, groups = self.combinations, self.pending, list[BoolArray]()
         # Equally likely ones come in a new order each time, so that a part meets other company.
         rows = rng.permutation(rows)
-        rows = rows[np.argsort(-combinations.probabilities[rows], kind="stable")]
+        # But those of a group that failed go first, before other company can hide their failure.
+        rows = rows[np.lexsort((self.limits[rows], -combinations.probabilities[rows]))]
         rows = rows[: (n + 1) * _MOST_WEIGHED // 2]
         members, limits = combinations.members[rows].T.copy(), self.limits[rows]
         while limits.any() and len(groups) < n:
             limit = limits[np.argmax(limits > 0)]
-            held = self._grown(rows[np.flatnonzero(limits >= limit)[:_MOST_WEIGHED]], limit)
+            held = self._grown(rows[np.flatnonzero(limits >= limit)[:_MOST_WEIGHED]], limit, rng)
             stages = np.cumsum(np.equal.outer(held, np.arange(len(combinations.parts))), axis=0) > 0
             stages = stages[combinations.size - 1 :]
             failing = np.flatnonzero(foresee(stages)) if foresee else rows[:0]
@@ -124,13 +125,15 @@ class Examination:
             limits[state[members].all(axis=0)] = 0
         return np.array(groups, dtype=bool).reshape(-1, len(combinations.parts))
 
-    def _grown(self, rows: IntArray, limit: int) -> IntArray:
+    def _grown(self, rows: IntArray, limit: int, rng: np.random.Generator) -> IntArray:
         """Add to the first row, one by one, the value that brings most probability nearer to being held."""
         combinations, owners = self.combinations, self.combinations.parts.owners
         members, worth = combinations.members[rows].T.copy(), combinations.probabilities[rows]
         held, state, flat = members[:, 0].tolist(), combinations.states(rows[:1])[0], members.ravel()
         # A combination that a value would complete counts for far more than one that it would start.
         worth = worth * float(len(owners)) ** state[members].sum(axis=0)
+        # Ties must not give it the same company each time.
+        worth *= 1 + rng.random(len(worth)) / 100
         taken, lacking = np.isin(owners, owners[held]), np.count_nonzero(self.cuts & ~state, axis=1)
         while len(held) < limit:
             gains = np.bincount(flat, np.concatenate([worth] * len(members)), len(owners))

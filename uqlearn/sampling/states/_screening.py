@@ -15,7 +15,7 @@ from uqlearn.sampling.states._parts import Parts
 
 # The directions of stress at most. One state fails under load and another under wind; each direction costs
 # about as much as the first.
-_DIRECTIONS = 9
+_DIRECTIONS = 7
 # Fewer are taken, down to two, unless the calls allow so many for each.
 _CALLS_PER_DIRECTION = 250
 # Directions with a larger cosine are not worth both.
@@ -23,9 +23,9 @@ _ALIKE = 0.75
 # A state is stressed until failing only beyond that point would add this share to the probability.
 _NEGLIGIBLE = 2e-3
 # And this much further, since the state's own way to failure lies between the directions.
-_ASIDE = 1.0
+_ASIDE = 0.5
 # But no further out than this, for one value and for several: there most groups fail, and clear nothing.
-_FURTHEST = (7.0, 4.0)
+_FURTHEST = (6.0, 3.7)
 # Nor further than this share of the way to where the usual state fails.
 _SHORT_OF_USUAL = 0.85
 # The shares of the calls left that single values may take, and each larger size.
@@ -35,7 +35,7 @@ _PACKING, _BATCH = 0.5, 1 / 12
 # The stress is eased by this factor when so many groups fail and none is safe.
 _EASING, _ALL_FAILED = 0.8, 8
 # A run is a near miss if it comes this much of the way from the usual state's margin there to failure.
-_NEAR = 0.75
+_NEAR = 0.87
 # The halvings that place a cut, and the runs that show how often a group hides one.
 _BISECTIONS, _DECOYS = 4, 30
 
@@ -49,7 +49,11 @@ def stress_directions(ways: FloatArray, calls: int, rng: np.random.Generator) ->
     if not dim:
         return ways
     # The inputs' own axes mean most, if there are directions enough for them all.
-    axes = np.eye(dim)[np.argsort(np.abs(ways[0]))] if 2 * dim <= count else rng.standard_normal((count, dim))
+    axes = (
+        np.eye(dim)[np.argsort(np.abs(ways[0]))]
+        if 2 * dim <= _DIRECTIONS + 1
+        else rng.standard_normal((count, dim))
+    )
     across = np.linalg.qr(np.vstack([ways[:1], axes]).T).Q.T[1:]
     across, chosen = np.concatenate([across, -across]), ways[:1]
     for candidates, most in (
@@ -116,7 +120,7 @@ class Screening:
     def contributions(self) -> FloatArray:
         """The probability of each cut, times that of the half-space in which it fails or might."""
         chances = np.exp(self.cuts @ np.log(self.parts.probabilities))
-        return np.asarray(chances * special.ndtr(-self.depths - _ASIDE * ~self.failing))
+        return np.asarray(chances * special.ndtr(-self.depths - 1.0 * ~self.failing))
 
     @property
     def probability(self) -> float:
@@ -266,7 +270,7 @@ class Screening:
             for value in self._rng.permutation(len(parts))[: max(group - size, 2)]:
                 state[value] |= parts.owners[value] not in parts.owners[state]
         # A book may have eased its stress since it found the cut.
-        stresses = np.maximum(radii[ways], self.depths[chosen] + _ASIDE * (ways > 0) / 2)
+        stresses = np.maximum(radii[ways], self.depths[chosen] + _ASIDE * (ways > 0))
         rate = float(np.mean(self._margins(states, ways, stresses) < 0))
         self._masks, rate = self._masks or rate > 0, min(rate, 1 - 1 / _DECOYS) * (group > size)
         kinds, amounts = self._by_state(counted)
