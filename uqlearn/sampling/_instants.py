@@ -24,6 +24,8 @@ _ALIKE, _BLOCK = 0.985, 256
 # The proposal keeps to the planes' span, less the directions that hold the first of these shares together.
 # The correction of the centres keeps to fewer, since each direction adds noise to it.
 _FAINT, _WEAK = 5e-4, 1e-2
+# The share of the highest runs whose leading output must be well described.
+_MOST_RUNS = 0.97
 # The shares follow this power of the planes' probabilities, since a plane tells its own only roughly.
 _EVENING = 0.6
 # The failures' weights are flattened until they are worth this share of their number.
@@ -41,7 +43,8 @@ _UNSEEN = 0.25
 class Planes:
     """The design points that matter, and for each output and side (lower, upper) the row of the nearest.
 
-    `explained` is the share of those outputs' variance that the regression would forecast.
+    `explained` is the share of an output's variance that the regression would forecast, at least, for nearly
+    all of those that lead the highest runs. One that is even in the inputs has no plane, and would be lost.
     """
 
     points: FloatArray
@@ -73,8 +76,9 @@ class Planes:
                     alike = ~taken & ((cosines > _ALIKE) | (np.arange(len(side)) == first))
                     rows[side[alike], output[alike]], taken[alike] = len(kept), True
                     kept.append(first)
-        unexplained = errors[output].sum() / max(responses[:, output].var(axis=0).sum(), 1e-300)
-        return cls((depths[side, output][:, np.newaxis] * normals)[kept], rows, 1 - unexplained)
+        highest = margins.argmax(axis=1)[np.argsort(-margins.max(axis=1))[: n // 5]]
+        unexplained = np.quantile((errors / np.maximum(responses.var(axis=0), 1e-300))[highest], _MOST_RUNS)
+        return cls((depths[side, output][:, np.newaxis] * normals)[kept], rows, 1 - float(unexplained))
 
     def deciding(self, margins: FloatArray, signs: FloatArray) -> IntArray:
         """Return the row of each run's highest output, or -1 if that has no plane."""

@@ -56,6 +56,14 @@ def test_outputs_that_no_plane_describes_are_left_to_the_usual_levels():
     assert result.n_calls == problem.model.n_calls == 8000
 
 
+def test_one_even_output_among_linear_ones_is_not_lost():
+    def response(X):
+        return np.column_stack([X[:, 1:], (X[:, 0] ** 2 - 1) * 4.2 / (3.4**2 - 1)])
+
+    result = sampled(normal_problem(response, 21, above=4.2, system="any"), 8000)
+    assert_near(result, 20 * sf(4.2) + 2 * sf(3.4), at_most=0.3)
+
+
 def test_crashes_and_a_limit_state_pass_through():
     def response(X):
         return {"sway": np.where(X[:, :1] > 3, np.nan, X[:, 1:] @ MIXING)}

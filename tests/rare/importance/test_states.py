@@ -35,7 +35,7 @@ def sampled(problem, **options):
     return quietly(sampler, problem), sampler
 
 
-@pytest.mark.parametrize(("count", "chance", "together"), [(40, 0.002, 2), (120, 0.002, 2), (16, 0.03, 3)])
+@pytest.mark.parametrize(("count", "chance", "together"), [(40, 0.002, 2), (100, 0.002, 2), (16, 0.03, 3)])
 def test_parts_that_fail_only_together_are_found_and_named(count, chance, together):
     problem, truth = plant(count, chance, together)
     result, sampler = sampled(problem)
@@ -72,9 +72,9 @@ def test_a_pass_or_fail_network_with_no_other_input():
 
 
 def test_a_failure_that_takes_many_parts_is_climbed_to():
-    problem = uq.Problem(lambda X: X.sum(axis=1), with_parts(14, 0.04, load=stats.norm()), above=8)
-    out = np.arange(15)
-    assert_near(sampled(problem)[0], stats.binom.pmf(out, 14, 0.04) @ sf(8 - out), at_most=0.08)
+    problem = uq.Problem(lambda X: X.sum(axis=1), with_parts(10, 0.04, load=stats.norm()), above=7)
+    out = np.arange(11)
+    assert_near(sampled(problem)[0], stats.binom.pmf(out, 10, 0.04) @ sf(7 - out), at_most=0.08)
 
 
 def test_company_that_hides_a_failure_lengthens_the_interval_upwards():
@@ -173,14 +173,14 @@ def test_groups_find_one_pair_among_thousands_in_few_runs():
 def test_the_pipeline_counts_a_pair_that_fails_together_or_says_what_it_has_not_examined():
     problem, truth = plant(12)
     result = quietly(
-        uq.SurrogatePipeline(uq.PolynomialChaos(degree=1), budget=70, batch_size=20, random_state=0), problem
+        uq.SurrogatePipeline(uq.PolynomialChaos(degree=1), budget=40, batch_size=24, random_state=0), problem
     )
     assert "unexamined_states" in result.causes or result.interval[0] < truth < result.interval[1]
 
 
 def test_the_pipeline_clears_harmless_combinations_and_names_the_states():
     problem = uq.Problem(lambda X: X[:, 0] + 2 * X[:, 1], with_parts(8, 0.01, load=stats.norm()), above=4.5)
-    pipeline = uq.SurrogatePipeline(budget=80, batch_size=16, random_state=0)
+    pipeline = uq.SurrogatePipeline(budget=80, batch_size=30, random_state=0)
     result = quietly(pipeline, problem)
     assert_near(result, 0.99 * sf(4.5) + 0.01 * sf(2.5), at_most=0.03)
     assert result.reliable

@@ -137,7 +137,7 @@ class CrossEntropy(WeightedSampler):
     _moves: MarkovMoves | None = None
     _proposal_concerns: tuple[str, ...] = ()
     _left: Sequence[tuple[Combinations, IntArray]] = ()
-    _seeks_modes, _hidden = True, 0.0
+    _seeks_modes, _hidden, _n_first = True, 0.0, 0
 
     @property
     def _tries_rare_values(self) -> bool:  # type: ignore[override]
@@ -174,6 +174,7 @@ class CrossEntropy(WeightedSampler):
         strategy, self.history_ = self._strategy(self, recipe, self._evaluator, self._rng), []
         for level in strategy.levels():
             if not self.history_:
+                self._n_first = len(level.drawn.U)
                 self._failed_at_first = bool(np.any(level.drawn.values >= 0))
             size = level.target.sample.effective_size
             self.history_.append(
@@ -235,7 +236,7 @@ class CrossEntropy(WeightedSampler):
 
     def _upper_bound(self) -> float:
         """Bound the probability by the first level too: it stays close to the inputs' own distribution."""
-        n_first = self.history_[0]["n_calls"]
+        n_first = self._n_first or self.history_[0]["n_calls"]
         if self._failed_at_first:
             count = min(int(np.ceil(self.history_[0]["value"] * n_first)), n_first)
             return binomial_interval(count, n_first, self.confidence)[1]
