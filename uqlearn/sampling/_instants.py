@@ -32,9 +32,11 @@ _EVENING = 0.6
 _EFFECTIVE_SHARE = 0.15
 # The penalties tried for the correction of the centres, from none of it to a close fit.
 _PENALTIES = (1e9, 100, 30, 10, 3, 1)
-# Each instant has a fitted component and a defensive one. These are their shares; how far they are drawn in
-# from the failures' mean, since the heaviest weights lie nearer; and their deviations along that way.
-_SHARES, _DRAWN_IN, _SPREADS = np.array([0.75, 0.25]), np.array([0.25, 0.7]), np.array([0.6, 1.0])
+# Each instant has a fitted component and two defensive ones, since its failures differ in how far they are
+# bent. These are their shares; their multiples of the bend; how far they are drawn in from the failures'
+# mean, since the heaviest weights lie nearer; and their deviations along that way.
+_SHARES, _BENDS = np.array([0.6, 0.25, 0.15]), (1.0, 0.0, 2.0)
+_DRAWN_IN, _SPREADS = (0.25, 0.4, 0.4), np.array([0.6, 1.0, 1.0])
 # An instant at which no run has failed keeps this much of its share.
 _UNSEEN = 0.25
 
@@ -99,7 +101,7 @@ class Instants:
         self._shares = normalise(_EVENING * special.log_ndtr(-depths))
 
     def first(self) -> Proposal:
-        return _defended(self._span, self._points, self._shares)
+        return _defended(self._span, self._points, 0 * self._points, self._shares)
 
     def fit(self, sample: WeightedSample, rows: IntArray) -> Proposal:
         """Fit runs at or near failure, given the row of the plane that decided each."""
@@ -108,22 +110,20 @@ class Instants:
         )
         along = sample.U @ self._span
         rows = np.where(rows < 0, (along @ self._normals.T).argmax(axis=1), rows)
-        span, centres = self._span, self._centres(replace(sample, U=along), rows)
+        span, (centres, bends) = self._span, self._centres(replace(sample, U=along), rows)
         # A strength or an intensity can matter at every instant, and show in no plane.
         if (size := np.linalg.norm(common := significant_mean(sample, sample.U - along @ span.T))) > 1e-6:
-            span, centres = (
-                np.column_stack([span, common / size]),
-                np.insert(centres, span.shape[1], size, axis=1),
-            )
+            span, centres = np.column_stack([span, common / size]), np.insert(centres, span.shape[1], size, 1)
         # Each failure speaks for the instants that are like its own, on either side.
         likeness = (self._normals @ self._normals[rows].T) ** 2 + 1e-100
         seen = likeness / (self._shares @ likeness) @ sample.weights
-        return _defended(span, centres, normalise(np.log(self._shares * (seen + _UNSEEN))))
+        return _defended(span, centres, bends, normalise(np.log(self._shares * (seen + _UNSEEN))))
 
-    def _centres(self, sample: WeightedSample, rows: IntArray) -> FloatArray:
+    def _centres(self, sample: WeightedSample, rows: IntArray) -> tuple[FloatArray, FloatArray]:
         """Regress the runs on their planes' design points: a factor, a common shift, and a linear map.
 
-        A stiffening spring bends every instant's design point in the same way, so all share one map.
+        A stiffening spring bends every instant's design point in the same way, so all share one map. Return
+        the centres without it, and the bends that it adds along the strong directions.
         """
         weights, own, strong = (
             sample.effective_size * sample.weights,
@@ -141,14 +141,18 @@ class Instants:
             fits.append(
                 (weights @ (np.sum((errors - given @ bend) ** 2, axis=1) / (1 - leverages) ** 2), bend)
             )
-        centres = factor * self._points + shift
-        centres[:, strong] += self._points[:, strong] @ min(fits, key=lambda fit: fit[0])[1]
-        return np.asarray(centres)
+        return factor * self._points + shift, self._points[:, strong] @ min(fits, key=lambda fit: fit[0])[1]
 
 
-def _defended(span: FloatArray, centres: FloatArray, shares: FloatArray) -> Proposal:
-    depths = np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1)
+def _defended(span: FloatArray, centres: FloatArray, bends: FloatArray, shares: FloatArray) -> Proposal:
+    bends = np.pad(bends, [(0, 0), (0, centres.shape[1] - bends.shape[1])])
+    depths, copies = np.linalg.norm(centres + bends, axis=1, keepdims=True), []
+    for multiple, step in zip(_BENDS, _DRAWN_IN, strict=True):
+        bent = centres + multiple * bends
+        copies.append(
+            bent * np.maximum(depths - step, 0) / (np.linalg.norm(bent, axis=1, keepdims=True) + 1e-100)
+        )
     # A component at the origin would have no direction to be narrow in.
     spreads = np.where(depths.T > 1, _SPREADS[:, np.newaxis], 1).ravel()
-    copies = np.concatenate([centres * (1 - step / depths) for step in _DRAWN_IN])
-    return SubspaceProposal(Subspace(span), ShiftMixture(copies, np.outer(_SHARES, shares).ravel(), spreads))
+    mixture = ShiftMixture(np.concatenate(copies), np.outer(_SHARES, shares).ravel(), spreads)
+    return SubspaceProposal(Subspace(span), mixture)
