@@ -10,7 +10,7 @@ from benchmarks import systems_sampling_problems as problems
 from benchmarks.harness import command_line, over_seeds, percent, report, score, selected, trial
 
 PAGE, BUDGET = "benchmarks/cross-entropy.md", 8000
-ON_A_SURROGATE = ("adequacy-14", "pumping-26")
+ON_A_SURROGATE = ("adequacy-14",)
 
 
 def ours(kind, name, seed):

@@ -161,6 +161,31 @@ def _pumping_reference():
     return -np.diff(at_least) @ _DRAW.sf(np.outer(flows[:-1], wear)).mean(axis=1)
 
 
+_LINK_OUT, _TRAFFIC = 0.01, stats.lognorm(0.25, scale=0.55)
+
+
+def _ring():
+    """Ten nodes in a ring of doubled links. It carries what its two weakest spans do together."""
+
+    def spare(X):
+        spans = X[:, :20].reshape(-1, 10, 2).sum(axis=2)
+        return np.sort(spans, axis=1)[:, :2].sum(axis=1) - X[:, 20] * X[:, 21]
+
+    inputs = [stats.bernoulli(1 - _LINK_OUT)] * 20 + [_TRAFFIC, stats.lognorm(0.2)]
+    return uq.Problem(spare, inputs, below=0)
+
+
+def _ring_reference():
+    """Sum over the numbers of spans that have no link, one and two."""
+    chances = stats.binom.pmf(range(3), 2, 1 - _LINK_OUT)
+    traffic, total = stats.lognorm(np.hypot(0.25, 0.2), scale=0.55), 0.0
+    for counts in (each for each in product(range(11), repeat=3) if sum(each) == 10):
+        total += stats.multinomial.pmf(counts, 10, chances) * traffic.sf(
+            np.repeat(range(3), counts)[:2].sum()
+        )
+    return total
+
+
 def isolator(U):
     """The 120 displacements of a bilinear hysteretic bearing, under a shaking that rises and dies away."""
     times = 0.1 * np.arange(1, 121)
@@ -202,8 +227,9 @@ _PROBLEMS = {
     "damper-1000, whole response": (partial(_response, damper, 1000, 0.06), 3.49e-7, 0.02, None),
     "damper-1000, peak": (partial(_peak, damper, 1000, 0.06), 3.49e-7, 0.02, None),
     "duffing-100, whole response": (partial(_response, duffing, 100, 2.4), 3.882e-5, 0.013, None),
-    # These two were written after the tuning.
     "pumping-26": (_pumping, 5.499e-7, 0.0, _pumping_reference),
+    # These two were written after the tuning.
+    "ring-22": (_ring, 6.0109e-06, 0.0, _ring_reference),
     "isolator-120, whole response": (
         partial(_response, isolator, 120, 0.55),
         1.593e-4,

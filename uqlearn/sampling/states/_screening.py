@@ -22,7 +22,9 @@ _CALLS_PER_DIRECTION = 250
 _ALIKE = 0.75
 # A state is stressed until failing only beyond that point would add this share to the probability.
 _NEGLIGIBLE = 2e-3
-# And this much further, since the state's own way to failure lies between the directions.
+# Combinations of four values or more are so many that they are listed only from this share.
+_LISTED = 0.01
+# A state is stressed this much further, since the state's own way to failure lies between the directions.
 _ASIDE = 0.5
 # But no further out than this, for one value and for several: there most groups fail, and clear nothing.
 _FURTHEST = (6.0, 3.7)
@@ -81,9 +83,10 @@ class _Book(Examination):
         self._least_radius = radius / 2
 
     def learn(self, states: BoolArray, failed: BoolArray) -> None:
-        """Ease the stress if it fails every group: the parts' small effects then add up to too much."""
+        """Ease the stress if it fails every small group: the parts' own effects then add up to too much."""
         grouped = states.sum(axis=1) > self.combinations.size
-        if grouped.sum() >= _ALL_FAILED and failed[grouped].all() and self.radius > self._least_radius:
+        eases = self.combinations.size < LARGEST_COMBINATION and self.radius > self._least_radius
+        if eases and grouped.sum() >= _ALL_FAILED and failed[grouped].all():
             self.radius *= _EASING
         else:
             self.tell(states, failed)
@@ -146,11 +149,13 @@ class Screening:
             effects = self.effects() if size >= LARGEST_COMBINATION else None
             if effects and size > LARGEST_COMBINATION:
                 return
-            least = (_NEGLIGIBLE if size <= LARGEST_COMBINATION else NEGLIGIBLE_SHARE) * self.probability
+            least = (_NEGLIGIBLE if size <= LARGEST_COMBINATION else _LISTED) * self.probability
             if not len(combinations := Combinations.of(self.parts, size, least)):
                 return
             ways, likeliest = np.arange(len(self.directions)), combinations.probabilities[0]
-            radius = min(_ASIDE - special.ndtri(least / likeliest), _FURTHEST[size > 1])
+            radius = min(
+                _ASIDE - special.ndtri(_NEGLIGIBLE * self.probability / likeliest), _FURTHEST[size > 1]
+            )
             if effects or likeliest < NEGLIGIBLE_SHARE * self.probability:
                 # They count only if many fail often, so the calls go to smaller groups under one stress.
                 ways, radius = ways[:2][-1:], 1.0
@@ -178,7 +183,7 @@ class Screening:
         """
         size, most = combinations.size, len(self.parts.axes)
         wanted = len(combinations) * len(ways) / max(_SHARES[size > 1] * self._calls, 1)
-        group = next((k for k in range(size, most) if max(_PACKING * math.comb(k, size), 1) > wanted), most)
+        group = next((k for k in range(size, most) if _PACKING * math.comb(k, size) > wanted), most)
         if not (wary := size < LARGEST_COMBINATION or (self._masks and not effects)):
             group = most if effects else min(2 * group, most)
         ways, radii, near = np.tile(ways, 2), np.append(radii, radii / 2), np.zeros(2 * len(ways))
