@@ -43,6 +43,8 @@ _LEAST_MODE = 1e-4
 # proposal, which then reaches the flanks of a curved mode. With less than the second, they are worth their
 # time as a control variate.
 _BLURRED, _USEFUL = 0.002, 0.4
+# They have strayed, and are not followed, if that makes the real failures' weights this many times heavier.
+_STRAYED = 3
 # Points that cost no model call, and how many of their heaviest are clipped in case a prediction strays.
 _IMAGINED_POINTS, _CLIPPED = 4096, 10
 
@@ -123,10 +125,12 @@ class DefensiveMixture:
         chances = fit_conditional(pool, components.means[np.argsort(-components.shares)], even)
         if chances.design_points is not None and getattr(self.projection, "design_points", None) is None:
             components = components.joined(_half_spaces(chances.design_points))
+        inner = _allotted(components, reduced)
         if chances.unexplained > _BLURRED:
             ideal, failures = _imagined(chances, even, rng)
-            components, reduced = components.joined(fit_components(ideal, rng)), joined(reduced, failures)
-        inner = _allotted(components, reduced)
+            reshaped = _allotted(components.joined(fit_components(ideal, rng)), joined(reduced, failures))
+            old, new = (reduced.weights @ np.exp(log_importance(q, reduced.U)) for q in (inner, reshaped))
+            inner = reshaped if new < _STRAYED * old else inner
         control = ControlVariate(subspace, inner, chances) if chances.unexplained < _USEFUL else None
         return _lifted(subspace, inner), control
 
