@@ -49,6 +49,18 @@ def _curved_modes():
     return _rotated(model, 60, 5, above=0), 1 - safe
 
 
+def _curved_pair():
+    """Two modes, one of which curves towards the origin and so has long flanks."""
+
+    def tail(beta, curvature):
+        return integrate.quad(lambda x: norm.pdf(x) * norm.sf(beta - curvature * x**2), -12, 12)[0]
+
+    problem = _rotated(
+        lambda Z: (Z[:, :2] + [0.1, -0.1] * Z[:, 2:] ** 2 - [4.2, 3.8]).max(axis=1), 6, 4, above=0
+    )
+    return problem, 1 - (1 - tail(4.2, 0.1)) * (1 - tail(3.8, -0.1))
+
+
 def _saddle():
     truth = integrate.quad(special.k0, 7, np.inf)[0] / np.pi
     return _rotated(lambda Z: Z[:, 0] * Z[:, 1], 30, 2, above=7), truth
@@ -100,6 +112,7 @@ _PROBLEMS = {
     "six-modes-40": lambda: _series(40, np.linspace(3.8, 4.1, 6)),
     "eight-modes-8": lambda: _series(8, np.linspace(4, 4.3, 8)),
     "curved-modes-60": _curved_modes,
+    "curved-pair-6": _curved_pair,
     "ten-modes-10": lambda: _series(10, np.full(10, 4.0)),
     "twenty-modes-20": lambda: _series(20, np.full(20, 4.0)),
     "thirty-modes-30": lambda: _series(30, np.full(30, 4.5)),
