@@ -183,7 +183,8 @@ class DefaultStrategy(Strategy):
             if self.misfit:
                 return
         # The estimate would meet no failure either, whereas chains go on climbing.
-        self.misfit = not (level.target.record["stalled"] or level_probability(level)) and self._may_move()
+        is_lost = not (level.target.record["stalled"] or level_probability(level))
+        self.misfit = is_lost and self._may_move() and not self._is_noisy()
 
     def _should_move(self, level: Level, costs: list[tuple[float, float]]) -> bool:
         """Whether the last two levels were nearly blind, and no regression is about to put that right."""
