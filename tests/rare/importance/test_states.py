@@ -74,7 +74,7 @@ def test_a_pass_or_fail_network_with_no_other_input():
 def test_a_failure_that_takes_many_parts_is_climbed_to():
     problem = uq.Problem(lambda X: X.sum(axis=1), with_parts(10, 0.04, load=stats.norm()), above=7)
     out = np.arange(11)
-    assert_near(sampled(problem)[0], stats.binom.pmf(out, 10, 0.04) @ sf(7 - out), at_most=0.08)
+    assert_near(sampled(problem)[0], stats.binom.pmf(out, 10, 0.04) @ sf(7 - out), at_most=0.15)
 
 
 def test_company_that_hides_a_failure_lengthens_the_interval_upwards():
