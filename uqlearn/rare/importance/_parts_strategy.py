@@ -31,7 +31,7 @@ from uqlearn.sampling import (
 # The usual state's levels are scheduled as if they had the free axes' share of the budget, or this at least.
 _LEAST_USUAL_SHARE = 0.15
 # The shares of the calls then left that the screening may take, and after it the levels over all the states.
-_SCREENING_SHARE, _LEVELS_SHARE = 0.5, 0.5
+_SCREENING_SHARE, _LEVELS_SHARE = 0.55, 0.4
 # The usual state's failures that are offered as directions of stress.
 _WAYS = 30
 # The levels on a sum of effects.
@@ -44,8 +44,10 @@ class PartsStrategy(DefaultStrategy):
     def _levels(self, schedule: Schedule, pool: object = None) -> Iterator[Level]:
         evaluator, parts = self.evaluator, Parts.of(self.evaluator.problem.inputs)
         learned, basis, ways, usual = self._usual_state(parts)
-        screening = Screening(parts, evaluator.margin, stress_directions(ways, self.rng), usual, self.rng)
-        screening.run(int(_SCREENING_SHARE * evaluator.remaining))
+        calls = int(_SCREENING_SHARE * evaluator.remaining)
+        directions = stress_directions(ways, calls, self.rng)
+        screening = Screening(parts, evaluator.margin, directions, usual, self.rng)
+        screening.run(calls)
         self.left, self._family = screening.left, StateFamily(screening, learned, basis)
         self.hidden = screening.hidden
         self.first = self._family.fit(None, self.rng)
