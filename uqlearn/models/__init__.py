@@ -3,6 +3,7 @@
 from uqlearn.models._batch import progress_bar
 from uqlearn.models._caller import PER_POINT_REMEDY, read_points
 from uqlearn.models._conventions import Predictor
+from uqlearn.models._coords import Layout, check_coords, coords_of
 from uqlearn.models._given import read_runs, status_labels
 from uqlearn.models._model import Model
 from uqlearn.models._outputs import named_parts, output_columns, output_names, side_by_side

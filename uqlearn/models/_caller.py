@@ -180,9 +180,9 @@ class Caller:
         if not self.vectorized or (n == 1 and outputs.ndim == 0):
             names = returned.names if isinstance(returned, Reading) else ()
             return Runs.of_outputs(X, outputs.reshape(1, -1), names)
-        if isinstance(returned, tuple) and outputs.ndim == 2:
-            outputs = outputs.T
-        if outputs.ndim not in (1, 2) or len(outputs) != n:
+        if isinstance(returned, tuple) and outputs.ndim >= 2:
+            outputs = outputs.swapaxes(0, 1)
+        if outputs.shape[:1] != (n,):
             raise ModelError(
                 f"The model was given {n} points and returned shape {outputs.shape}, not ({n},) or ({n}, m). "
                 f"{PER_POINT_REMEDY} Stack several outputs with numpy.column_stack."
