@@ -1,7 +1,8 @@
 """A model, its inputs and what counts as failure."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
 from uqlearn._support.blocks import SeedName, columns_by_argument
@@ -12,7 +13,7 @@ from uqlearn.core._event import Event, by_position
 from uqlearn.core.failure._limit_state import LimitState
 from uqlearn.core.failure._system import Gate
 from uqlearn.inputs import check_inputs
-from uqlearn.models import Model, Runs, output_names
+from uqlearn.models import Model, Runs, check_coords, output_names
 
 
 class Problem:
@@ -38,6 +39,9 @@ class Problem:
     on_error : {"raise", "failure", "safe", "skip"}
         What a run that raises, or returns NaN or infinity, counts as. "skip" leaves it out of moments,
         quantiles and sensitivity, which are flagged if such runs could change them.
+    coords : dict, optional
+        The values along each axis of an output that is a curve or a map, such as ``{"day": days}``, in the
+        order of its axes. They label frames, figures and reports.
 
     Attributes
     ----------
@@ -57,6 +61,8 @@ class Problem:
     #: :meta private:
     stated: LimitState | None = None
     _by_columns: Event | None = None
+    #: A problem that was pickled before there were any has none.
+    coords: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -68,9 +74,11 @@ class Problem:
         system: str | Gate | None = None,
         limit_state: Any = None,
         on_error: str = "raise",
+        coords: Any = None,
     ) -> None:
         self.model = model if isinstance(model, Model) else Model(model)
         self.inputs = check_inputs(inputs)
+        self.coords = check_coords(coords)
         self.above, self.below, self.system, self.on_error = above, below, system, on_error
         self._assemble(
             limit_state, self.model.columns_among(self.inputs.names, fewer=limit_state is not None)
