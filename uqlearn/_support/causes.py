@@ -60,6 +60,13 @@ class Concern(str):
         """Return it with another `remedy`, say, or with `names` for the outputs."""
         return type(self)(**self._parts | parts)
 
+    def concerns(self, n_outputs: int) -> Any:
+        """Return a mask of the outputs that it is about, which by default is all of them."""
+        about = self._parts["about"]
+        return (
+            np.ravel(about) if about is not None and np.size(about) == n_outputs else np.ones(n_outputs, bool)
+        )
+
     def after(self, context: str) -> Self:
         """Return it with some words in front, such as "At level 2:"."""
         return self.changed(finding=f"{context} {self._parts['finding']}")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from uqlearn._support.causes import Concern, as_concern, causes_of, verdict_of
-from uqlearn.models import output_names
+from uqlearn.models import Layout, output_names
 from uqlearn.tables import with_aliases
 
 
@@ -77,6 +77,11 @@ class Estimate:
         """The model's names for the outputs in `value`, or y1, y2, ..."""
         return output_names(np.size(self.value), self.diagnostics.get("outputs", ()))
 
+    @property
+    def layout(self) -> Layout:
+        """The outputs' names, and the problem's `coords` along those that are a curve or a map."""
+        return Layout(self.output_names, self.diagnostics.get("coords", {}))
+
     def named(self, names: Sequence[str]) -> Self:
         """Return the result with these names for its outputs, in its warnings too."""
         warnings = tuple(as_concern(each).changed(names=tuple(names)) for each in self.warnings)
@@ -90,7 +95,7 @@ class Estimate:
 
         figures = {self._value_label: self.value, "std_error": self.std_error}
         figures |= dict(zip(("low", "high"), self.interval, strict=True))
-        figures |= {name: getattr(self, name) for name in self._framed}
+        figures |= {name: getattr(self, name) for name in self._framed} | self.layout.columns()
         index = pd.Index(self._row_labels(), name=self._row_heading)
         frame = pd.DataFrame(
             {name: np.broadcast_to(each, len(index)) for name, each in figures.items()}, index
@@ -249,6 +254,8 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray) and value.dtype.kind == "M":
+        return value.astype(str).tolist()
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 

@@ -40,7 +40,8 @@ def regressor_error(problem: Problem) -> Approximation | None:
     """Return the error that a regressor expects of itself over the inputs; None if it cannot say."""
     try:
         mean, std = _with_std(problem, problem.inputs.sample(_POINTS, "sobol", random_state=0))
-    except (TypeError, ValueError, NotImplementedError):
+    except (TypeError, ValueError, AttributeError, LookupError, NotImplementedError):
+        # A wrapper may pass the keyword on, and then trip over the pair that comes back.
         return None
     rmse = root_mean_square(std)
     # A fit that runs wild beyond its runs would make its own error look small.
