@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 import uqlearn as uq
 
 SUBJECTS = {
+    "bands": "quantiles",
     "convergence": "pipeline",
     "cross_validation": "pipeline",
     "dependence": "measured",
@@ -21,6 +22,7 @@ SUBJECTS = {
     "exceedance": "entropy",
     "failure_samples": "subset",
     "importance_factors": "form",
+    "index_map": "mapped",
     "indices": "sobol",
     "indices_over_time": "sobol",
     "interaction": "effects",
@@ -50,6 +52,19 @@ def effects(curve):
 
 
 @pytest.fixture
+def quantiles(curve):
+    sampler = uq.Quantile([0.1, 0.5, 0.9], budget=200, random_state=0).fit(curve)
+    sampler.estimate()
+    return sampler
+
+
+@pytest.fixture
+def mapped(curve):
+    problem = uq.Problem(curve.model, curve.inputs, coords={"north": [0, 1], "east": [0, 1]})
+    return uq.Morris(random_state=0).fit(problem)
+
+
+@pytest.fixture
 def one_input():
     return uq.Inputs.standard_normal(1)
 
@@ -59,6 +74,8 @@ def case(request):
     figure = getattr(uq.plot, request.param)
     if request.param == "main_effects":
         figure = update_wrapper(partial(figure, names="a"), figure)
+    if request.param == "index_map":
+        figure = update_wrapper(partial(figure, name="a"), figure)
     return figure, request.getfixturevalue(SUBJECTS[request.param])
 
 

@@ -79,9 +79,22 @@ def test_a_bend_learns_what_each_output_does_along_its_own_direction():
     assert missed(bent, model, inputs).mean() < missed(plain, model, inputs).mean() / 3
 
 
-@pytest.mark.parametrize("width", [12, 120])
-def test_a_boundary_of_many_outputs_has_one_chooser(width):
-    angles = np.linspace(0, np.pi / 2, width)
+def test_unlike_outputs_may_each_have_a_process():
+    def model(X):
+        return np.hstack([np.exp(2 * X[:, :5]), np.sin(X[:, 5:])])
+
+    inputs = uq.Inputs.standard_normal(10)
+    X = inputs.sample(40, "lhs", random_state=0)
+    apart = joint_candidates(inputs, model(X), [(-np.inf, 500)] * 10)[-1].fit(
+        Examples.of(inputs, X, model(X))
+    )
+    assert np.median(missed(apart.model, model, inputs)) < 0.01
+    near = Points(inputs, inputs.sample(1, random_state=2) + np.array([[0], [1e-3], [0]]))
+    assert apart.correlation(near, [7, 7, 8])[0, 2] == 0 < apart.correlation(near, [7, 7, 8])[0, 1]
+
+
+def test_a_boundary_of_many_outputs_has_one_chooser():
+    angles = np.linspace(0, np.pi / 2, 40)
     directions = np.array([np.cos(angles), np.sin(angles)])
     problem = uq.Problem(
         lambda X: np.exp(X @ directions / 2), uq.Inputs.standard_normal(2), above=np.exp(1.75), system="any"

@@ -15,6 +15,7 @@ from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import Warp
 from uqlearn.surrogates._warped import without_collapse
 from uqlearn.surrogates.kriging._likelihood import Setting
+from uqlearn.surrogates.kriging._warped_kriging import trend_features
 from uqlearn.surrogates.kriging._warped_likelihood import WarpedLikelihood
 from uqlearn.surrogates.selection._candidates import Candidate, Examples
 from uqlearn.surrogates.selection._chooser import Chooser
@@ -68,7 +69,8 @@ def test_the_covariance_of_warped_kriging_is_that_of_its_errors():
     # The textbook's formula, by scikit-learn's kernel, with the unknown mean as a border of the matrix.
     process, setting = fitted._process, fitted._setting
     scaled = Points(fitted._inputs, new).features / np.exp(setting.log_lengths)
-    features = np.vstack([process.features, fitted._trend_features(Points(fitted._inputs, new), scaled)])
+    added = trend_features(fitted._setting, Points(fitted._inputs, new), scaled)
+    features = np.vstack([process.features, added])
     prior = Matern(nu=2.5)(np.vstack([process.points, scaled])) + features @ features.T
     prior += np.exp(setting.log_noise) * np.eye(34)
     bordered = np.block([[prior[:30, :30], np.ones((30, 1))], [np.ones((1, 30)), 0]])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._support.causes import Concern
+from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn.core import MIN_Q2, Problem
 from uqlearn.learning._cheap_problem import cheap_problem, with_error
 from uqlearn.learning._log import Batch, Draw
@@ -29,6 +29,8 @@ class WholeRange(Target):
     surrogates: Surrogates = field(default_factory=Surrogates)
     outputs: tuple[str, ...] = ()
     tolerance: float = 0.0
+    #: The runs that it takes to reach the region that a question is about.
+    least_runs: int = 0
 
     def batch_size(self, state: State) -> int:
         return max(math.ceil(state.budget / _BATCHES), MIN_RUNS) if self.tolerance else state.remaining
@@ -78,10 +80,15 @@ class WholeRange(Target):
             advice = advice_to_run(len(evidence) * (2 * (1 - worst) / (1 - MIN_Q2) - 1))
             if worst < 1 / 2 and is_measured and len(evidence) > evidence.runs_to_start:
                 advice = "The model is too rough or too heavy-tailed for it: sample the model itself."
+            several = len(q2) > 1 and not np.isnan(q2).all()
             concerns.insert(
                 0,
                 Concern(
-                    "surrogate_check", f"The surrogate may miss {1 - worst:.0%} of the variance.", advice
+                    "surrogate_check",
+                    f"The surrogate may miss {1 - worst:.0%} of the variance{f' of {OUTPUT}' * several}.",
+                    advice,
+                    about=q2 < MIN_Q2 if several else None,
+                    names=evidence.runs.names,
                 ),
             )
         reason = (
@@ -95,7 +102,9 @@ class WholeRange(Target):
         return with_error(cheap_problem(fit, check), concerns=tuple(concerns))
 
     def is_settled(self, state: State) -> bool:
-        if self._drawn(state).sum() < MIN_RUNS or not self.is_answered(state):
+        if self._drawn(state).sum() < MIN_RUNS or len(state.fit.evidence) < self.least_runs:
+            return False
+        if not self.is_answered(state):
             return False
         return bool(np.all(1 - state.assessment.approximation.q2 < self.tolerance**2))
 

@@ -6,6 +6,7 @@ matplotlib's settings, and matplotlib is imported only when one is called.
 
 from uqlearn.plot._calibrations import posterior, predictions
 from uqlearn.plot._convergence import convergence
+from uqlearn.plot._curves import bands, index_map
 from uqlearn.plot._designs import design_path
 from uqlearn.plot._effects import interaction, main_effects
 from uqlearn.plot._exceedance import exceedance
@@ -17,6 +18,7 @@ from uqlearn.plot._sensitivity import importance_factors, indices, indices_over_
 from uqlearn.plot._surrogates import cross_validation, design
 
 __all__ = [
+    "bands",
     "convergence",
     "cross_validation",
     "dependence",
@@ -25,6 +27,7 @@ __all__ = [
     "exceedance",
     "failure_samples",
     "importance_factors",
+    "index_map",
     "indices",
     "indices_over_time",
     "interaction",

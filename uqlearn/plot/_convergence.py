@@ -12,9 +12,11 @@ from uqlearn.core import Estimator, ProbabilityEstimate, evaluator_of, last_resu
 from uqlearn.learning import Survey
 from uqlearn.pipeline import SurrogatePipeline, SurrogateSwap, state_of
 from uqlearn.plot._canvas import BLUE, GREY, axes_for, finish, ink, interval_label, mark_estimate
+from uqlearn.plot._curves import settling
 from uqlearn.plot._subjects import fitted, output_position, result_of
 from uqlearn.propagation import MomentsEstimate, QuantileEstimate, TaylorMoments
 from uqlearn.rare import FORM, SubsetSimulation
+from uqlearn.sensitivity import ShapleyEffects, SobolIndices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +27,7 @@ _WIDE = 30
 
 
 def convergence(
-    estimator: Any, *, output: int | str = 0, reference: float | None = None, ax: Axes | None = None
+    estimator: Any, *, output: int | str | None = None, reference: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the running estimate and its interval against the calls spent.
 
@@ -37,8 +39,9 @@ def convergence(
     estimator : estimator
         Any whose `estimate` has been called, but `FORM`, `SORM` and `TaylorMoments`; or a fitted
         `SurrogatePipeline` or `SurrogateSwap`, which show the surrogate's probability batch by batch.
-    output : int or str
-        Which of several outputs.
+        Fitted `SobolIndices` or `ShapleyEffects` show their leading indices on the first of their runs.
+    output : int or str, optional
+        Which of several outputs; by default the first, or an analyser's aggregate.
     reference : float, optional
         A known value to compare with.
     ax : matplotlib Axes, optional
@@ -55,7 +58,12 @@ def convergence(
     >>> convergence(sampler, reference=1.35e-3).get_xlabel()
     'model calls'
     """
-    estimator = _sampler(fitted("convergence", estimator, (Estimator, SurrogateSwap), _TAKES))
+    estimator = fitted(
+        "convergence", estimator, (Estimator, SurrogateSwap, SobolIndices, ShapleyEffects), _TAKES
+    )
+    if isinstance(estimator, SobolIndices | ShapleyEffects):
+        return settling(estimator, output, ax)
+    estimator, output = _sampler(estimator), output or 0
     learns = isinstance(estimator, SurrogatePipeline | SurrogateSwap)
     result = last_result(estimator) if learns else result_of("convergence", estimator)
     names = ["y1"] if result is None else result.output_names

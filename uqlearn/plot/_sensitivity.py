@@ -9,7 +9,8 @@ import numpy as np
 
 from uqlearn._support.checks import check_count
 from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.core import quietly
+from uqlearn.core import output_names, quietly
+from uqlearn.models import Layout
 from uqlearn.plot._canvas import (
     BLUE,
     GREY,
@@ -22,6 +23,7 @@ from uqlearn.plot._canvas import (
     legend_strip,
     short,
 )
+from uqlearn.plot._curves import axis_of, series_of
 from uqlearn.plot._subjects import fitted, output_position
 from uqlearn.rare import FORM
 from uqlearn.sensitivity import (
@@ -30,8 +32,6 @@ from uqlearn.sensitivity import (
     LocalSensitivity,
     Morris,
     Section,
-    ShapleyEffects,
-    SobolIndices,
     report_of,
 )
 
@@ -153,6 +153,7 @@ def indices_over_time(
     times: Any = None,
     *,
     index: str | None = None,
+    output: str | None = None,
     top: int = 6,
     ax: Axes | None = None,
 ) -> Axes:
@@ -163,9 +164,11 @@ def indices_over_time(
     analyser : analyser
         Fitted on a model with several outputs.
     times : array-like, optional
-        The time, or position, of each output; 0, 1, 2, ... by default.
+        The time, or position, of each output; by default the problem's `coords`, or else 0, 1, 2, ...
     index : str, optional
         Which, by the columns of `to_frame`. By default the total index, or the analyser's main one.
+    output : str, optional
+        The name of the series, if the model returns several; the first by default.
     top : int
         The most inputs to show: those whose index is largest on average.
     ax : matplotlib Axes, optional
@@ -184,12 +187,17 @@ def indices_over_time(
     """
     analyser = fitted("indices_over_time", analyser, Analyser, _TAKES)
     section, chosen = _select(analyser, index)
-    n_outputs = len(report_of(analyser).outputs) - _has_aggregate(analyser)
-    if n_outputs < 2:
+    report = report_of(analyser)
+    layout = report.placed if times is None else Layout(output_names(len(report.placed.names)), {})
+    if len(layout.names) < 2:
         raise ValueError("plot.indices_over_time needs a model with several outputs. Use plot.indices.")
-    if times is not None and np.shape(times) != (n_outputs,):
-        raise ValueError(f"times must hold a value for each of {n_outputs} outputs, got {np.shape(times)}.")
-    x, column = np.arange(n_outputs) if times is None else times, section.columns[chosen[-1]][:n_outputs]
+    if times is not None and np.shape(times) != (len(layout.names),):
+        raise ValueError(
+            f"times must hold a value for each of {len(layout.names)} outputs, got {np.shape(times)}."
+        )
+    places = series_of("indices_over_time", layout, output, 1)[1]
+    label, x = axis_of(layout, places) if times is None else ("time", times)
+    column = section.columns[chosen[-1]][places]
     rows = _leading(np.abs(np.nan_to_num(column.value)).sum(axis=0), top)
 
     ax = axes_for(ax)
@@ -198,7 +206,10 @@ def indices_over_time(
         style = _LINE_STYLES[turn % len(_LINE_STYLES)]
         ax.plot(x, column.value[:, row], style, color=PALETTE[colour], label=short(section.names[row]))
         ax.fill_between(x, *column.interval[:, row].T, color=PALETTE[colour], alpha=0.2, linewidth=0)
-    ax.set(xlabel="output" if times is None else "time", ylabel=_quantity(analyser, chosen[-1:]))
+    if not (verdicts := report.verdicts[places]).all() and verdicts.any():
+        doubted = np.asarray(x)[~verdicts]
+        ax.plot(doubted, np.zeros(len(doubted)), "x", color=GREY, markersize=4, label="not reliable")
+    ax.set(xlabel=label, ylabel=_quantity(analyser, chosen[-1:]))
     ax.margins(x=0)
     title = f"{type(analyser).__name__}, with {interval_label(analyser.confidence)}s"
     if len(rows) < len(section.names):
@@ -217,7 +228,7 @@ def morris(analyser: Any, *, output: int | str | None = None, top: int = 12, ax:
     analyser : Morris
         Fitted. A group of several inputs has no σ, so draw groups with `indices`.
     output : int or str, optional
-        Which of several outputs; the first by default.
+        Which of several outputs; their aggregate by default.
     top : int
         The most inputs to name and give intervals; one too near a larger one goes unnamed. The rest are grey.
     ax : matplotlib Axes, optional
@@ -278,17 +289,13 @@ def _select(analyser: Any, index: Any) -> tuple[Section, list[str]]:
     raise ValueError(f"index must be among {choices} for this {type(analyser).__name__}; got {index!r}.")
 
 
-def _has_aggregate(analyser: Any) -> bool:
-    return len(report_of(analyser).outputs) > 1 and isinstance(analyser, SobolIndices | ShapleyEffects)
-
-
 def _output(analyser: Any, output: int | str | None) -> tuple[int, str]:
     """Return the position of an output in the analyser's table, and a title that names it."""
-    names, aggregated = report_of(analyser).outputs, _has_aggregate(analyser)
-    if aggregated and output in (None, names[-1]):
-        return len(names) - 1, f"{type(analyser).__name__}, all outputs together"
-    position = output_position(output or 0, names[: len(names) - aggregated])
-    return position, type(analyser).__name__ + (f" of {short(names[position])}" if len(names) > 1 else "")
+    report, title = report_of(analyser), type(analyser).__name__
+    position, labels = report.row_of(output), report.placed.labels()
+    if position == len(labels):
+        return position, f"{title}, all outputs together"
+    return position, title + (f" of {short(labels[position])}" if len(labels) > 1 else "")
 
 
 def _label(index: str) -> str:

@@ -9,7 +9,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from uqlearn._support.typing import FloatArray, IntArray
-from uqlearn.core import Estimate, Problem, evaluator_of, last_result, output_names
+from uqlearn.core import Estimate, Problem, evaluator_of, last_result
+from uqlearn.models import Layout
 from uqlearn.rare import MarkovProblem
 
 
@@ -37,15 +38,7 @@ def result_of(figure: str, estimator: Any) -> Any:
 
 def output_position(output: int | str, names: Sequence[str]) -> int:
     """Return the position of an output that is given by its name or its position."""
-    if isinstance(output, str) and output in names:
-        return list(names).index(output)
-    if isinstance(output, str) and output in (numbered := output_names(len(names))):
-        return numbered.index(output)
-    if isinstance(output, int | np.integer) and -len(names) <= output < len(names):
-        return int(output) % len(names)
-    raise ValueError(
-        f"output must be a position from 0 to {len(names) - 1}, or one of {_listed(names)}; got {output!r}."
-    )
+    return Layout(names, {}).position(output)
 
 
 def input_columns(names: Any, known: Sequence[str], *, count: int | None = None) -> list[int]:

@@ -1,6 +1,7 @@
 """Means, quantiles and integrals."""
 
-from uqlearn.propagation._results import MomentsEstimate, QuantileEstimate
+from uqlearn.propagation._base import RUNS_IN_REGION
+from uqlearn.propagation._results import MomentsEstimate, QuantileEstimate, QuantilesEstimate, check_levels
 from uqlearn.propagation.integrals._adaptive import AdaptiveImportanceSampling, learn_density
 from uqlearn.propagation.integrals._density import UnnormalizedDensity
 from uqlearn.propagation.means._moments import Moments
@@ -21,6 +22,7 @@ __all__ = [
     "Quadrature",
     "Quantile",
     "QuantileEstimate",
+    "QuantilesEstimate",
     "StratifiedSampling",
     "TaylorMoments",
     "UnnormalizedDensity",

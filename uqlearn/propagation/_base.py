@@ -10,13 +10,13 @@ from uqlearn._support.causes import OUTPUT, Concern
 from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Approximation, Estimate, Estimator, Evaluator, as_shown
-from uqlearn.models import Runs
+from uqlearn.models import Layout, Runs, coords_of
 from uqlearn.propagation._results import MomentsEstimate
 
 # With fewer calls than this there is too little to learn a proposal from.
 MIN_BUDGET = 400
 # A surrogate's error says something of a region only if about this many of its runs fell there.
-_MIN_TRAINING_RUNS = 5
+RUNS_IN_REGION = 5
 # The attributes of a result, and the diagnostics, that are in the output's units.
 _LINEAR = ("value", "std_error", "interval", "expected_shortfall", "expected_shortfall_interval")
 _ROUGH_ERRORS = ("error_estimate", "error_estimate_of_std")
@@ -55,7 +55,7 @@ def require_budget(evaluator: Evaluator, needed: float, purpose: str, remedy: st
 def untrained(approximation: Approximation, probability: float) -> list[str]:
     """Return a warning if a surrogate had too few runs to know a region of this probability."""
     n_runs = approximation.n_calls + approximation.n_given
-    if n_runs * probability >= _MIN_TRAINING_RUNS:
+    if n_runs * probability >= RUNS_IN_REGION:
         return []
     return [
         Concern(
@@ -136,7 +136,9 @@ class OutputEstimator(Estimator):
         return super()._row(self._unscaled(value), self._unscaled(interval), **more)
 
     def _complete(self, result: Estimate) -> Estimate:
-        return super()._complete(result if np.all(self._unit == 1) else self._in_own_units(result))
+        result = super()._complete(result if np.all(self._unit == 1) else self._in_own_units(result))
+        axes = Layout.of(coords_of(self.problem_), np.size(result.value), result.output_names).axes
+        return replace(result, diagnostics={**result.diagnostics, "coords": axes}) if axes else result
 
     def _in_own_units(self, result: Estimate) -> Estimate:
         figures = {name: self._unscaled(getattr(result, name)) for name in _LINEAR if hasattr(result, name)}

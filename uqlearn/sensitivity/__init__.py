@@ -14,6 +14,7 @@ from uqlearn.sensitivity.screening._regression import RegressionSensitivity
 from uqlearn.sensitivity.variance._curves import EffectCurves
 from uqlearn.sensitivity.variance._shapley import ShapleyEffects
 from uqlearn.sensitivity.variance._sobol import SobolIndices
+from uqlearn.sensitivity.variance._variance import keep_runs
 
 __all__ = [
     "FAST",

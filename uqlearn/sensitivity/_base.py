@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import get_tags
 
-from uqlearn._support.causes import Concern, causes_of, verdict_of
+from uqlearn._support.causes import Concern, as_concern, causes_of, verdict_of
 from uqlearn._support.numerics import standardise, working_units
 from uqlearn._support.parameters import parameters
-from uqlearn._support.typing import FloatArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import (
     FIRST_REPEATS,
     Approximation,
@@ -26,12 +26,13 @@ from uqlearn.core import (
 )
 from uqlearn.exceptions import ModelError
 from uqlearn.inputs import Inputs, check_inputs
+from uqlearn.models import Layout, coords_of
 from uqlearn.sensitivity._coverage import uncovered, unlike
 from uqlearn.sensitivity._groups import Groups, read_groups
 from uqlearn.sensitivity._indices import Indices
 from uqlearn.sensitivity._sample import MIN_RUNS, Sample, read_sample
-from uqlearn.sensitivity._table import Report, Section
-from uqlearn.surrogates import check_surrogates, own_inputs
+from uqlearn.sensitivity._table import AGGREGATED, Report, Section
+from uqlearn.surrogates import MANY_OUTPUTS, check_surrogates, own_inputs
 from uqlearn.tables import RunStructure, content_order, look_at_runs, split_runs
 
 # A design is held whole, and copied a few times: 1 GB at this many numbers.
@@ -42,6 +43,8 @@ RUNS_TO_REPEAT = 16
 _NOISE_SHARE, _ENOUGH_REPEATS = 0.15, 2000
 # Skipped runs that could hold less than this share of the variance change no ranking.
 _SKIPPED_VARIANCE = 0.02
+# Flagged outputs with less than this share of a curve's variance can hardly move its aggregate.
+_SLIGHT = 0.1
 
 
 @parameters(kw_only=True, without=["target_relative_error"])
@@ -57,6 +60,9 @@ class Analyser(Method):
     _averages_rows: ClassVar[bool] = True
     #: Whether a wild value has no more weight than any other.
     _is_robust: ClassVar[bool] = False
+    #: Whether the indices of several outputs end with a row for their aggregate, and each one's weight in it.
+    _aggregates: ClassVar[bool] = False
+    _weights: FloatArray | None = None
     #: What the given runs are, while they are being analysed.
     _structure: RunStructure | None = None
 
@@ -78,13 +84,14 @@ class Analyser(Method):
         """Return every index with the ends of its interval: a row per input, or per output and input."""
         if self._report is None:
             raise NotFittedError(f"This {type(self).__name__} is not fitted: call fit before to_frame.")
-        frame = self._report.sections[0].to_frame(self._report.outputs)
+        frame = self._report.to_frame()
         frame.attrs.update(verdict_of(self.warnings_))
         return frame
 
     def to_dict(self) -> dict[str, Any]:
         """Return the indices as rows, with the cost and the verdict, ready for `json.dumps`."""
-        rows = self.to_frame().reset_index().to_dict("records")
+        frame = self.to_frame().reset_index()
+        rows = frame.astype(dict.fromkeys(frame.select_dtypes("datetime"), str)).to_dict("records")
         verdict = verdict_of(self.warnings_)
         return {"method": type(self).__name__, "indices": rows, "n_calls": int(self.n_calls_), **verdict}
 
@@ -128,7 +135,7 @@ class Analyser(Method):
             given, y = split_runs(given, y)
         self._outputs = [str(label) for label in getattr(y, "columns", ())]
         subject = self._read_subject(given, y, None if inputs is None else check_inputs(inputs))
-        self._groups = self._read_groups(subject)
+        self._groups, self._coords = self._read_groups(subject), coords_of(subject)
         self._swapped: Approximation | None = None
         if isinstance(subject, Problem):
             self._swapped = regressor_error(subject) if is_regressor(subject) else subject.approximation
@@ -270,16 +277,43 @@ class Analyser(Method):
                     "use target='event'.",
                 )
             )
-        self.warnings_ = tuple(dict.fromkeys(self._concerns))
-        self.reliable_ = not self.warnings_
+        n_outputs = max(len(values) - self._aggregates, 1)
+        layout = Layout.of(self._coords, n_outputs, self._outputs)
+        concerns = [as_concern(each).changed(names=layout.labels()) for each in dict.fromkeys(self._concerns)]
+        flagged = np.any(
+            [np.zeros(n_outputs, bool), *(each.concerns(n_outputs) for each in concerns)], axis=0
+        )
+        self.warnings_ = () if self._are_slight(flagged) else tuple(concerns)
+        self.reliable_, self.reliable_outputs_ = not self.warnings_, ~flagged
         method = f" ({self.method_})" if hasattr(self, "method_") else ""
         title = f"{type(self).__name__}{method}: {cost}, {100 * self.confidence:g}% intervals"
         noise = np.ravel(getattr(self, "noise_share_", 0.0)).tolist()
-        self._report = Report(title, self._output_names(len(values)), self._sections(), self.warnings_, noise)
+        outputs, sections = self._output_names(len(values)), self._sections()
+        self._report = Report(title, outputs, sections, concerns, noise, layout, ~flagged, self.reliable_)
+        if sections and sections[0].heading == "input":
+            self._set_rows("rank_interval_", self._ranking()[1].ranks())
         warn_unreliable(self.warnings_)
 
+    def _are_slight(self, flagged: BoolArray) -> bool:
+        """Whether these outputs are so small a part of a curve that its aggregate holds without them."""
+        if self._weights is None or len(flagged) <= MANY_OUTPUTS or flagged.mean() > 1 / 2:
+            return False
+        return bool(np.nansum(self._weights[flagged]) < _SLIGHT * np.nansum(self._weights))
+
     def _output_names(self, n_rows: int) -> list[str]:
-        return output_names(n_rows, self._outputs)
+        if not self._aggregates:
+            return output_names(n_rows, self._outputs)
+        return [*output_names(n_rows - 1, self._outputs), AGGREGATED] if n_rows > 1 else ["y"]
+
+    def _row_of(self, output: int | str | None) -> int:
+        """Return the row of an output's indices; by default that of the aggregate."""
+        if self._report is None:
+            raise NotFittedError(f"This {type(self).__name__} is not fitted: call fit first.")
+        return self._report.row_of(output)
+
+    def _ranking(self) -> tuple[str, Indices]:
+        section = self._sections()[0]
+        return (label := section.ranked_by or next(iter(section.columns))), section.columns[label]
 
     def _sections(self) -> list[Section]:
         return [Section("input", self.names_, self._columns)]
@@ -290,9 +324,15 @@ class Analyser(Method):
         self._set(name, self._columns[name])
 
     def _set(self, name: str, indices: Indices) -> None:
-        shown = indices[0] if len(indices.value) == 1 else indices
-        setattr(self, f"{name}_", shown.value)
-        setattr(self, f"{name}_interval_", shown.interval)
+        self._set_rows(f"{name}_", indices.value)
+        self._set_rows(f"{name}_interval_", indices.interval)
+
+    def _set_rows(self, name: str, rows: Any) -> None:
+        """Store the rows of the outputs, with no such axis for one alone, and apart from their aggregate."""
+        if self._aggregates:
+            setattr(self, f"aggregated_{name}", rows[-1])
+            rows = rows[: max(len(rows) - 1, 1)]
+        setattr(self, name, rows[0] if len(rows) == 1 else rows)
 
     def _require_budget(self, needed: int, remedy: str = "") -> None:
         """Refuse a budget below `needed`, or one whose design would not fit in memory."""
@@ -352,7 +392,8 @@ class Analyser(Method):
         return self._set_noise(Indices.symmetric(share[:, np.newaxis], error[:, np.newaxis]))
 
     def _set_noise(self, share: Indices) -> Indices:
-        Analyser._set(self, "noise_share", share.within(0, 1)[:, 0])
+        shown = share.within(0, 1)[0 if len(share.value) == 1 else slice(None), 0]
+        self.noise_share_, self.noise_share_interval_ = shown.value, shown.interval
         return share
 
     def _relative_surrogate_error(self) -> FloatArray | float:

@@ -35,6 +35,15 @@ class Indices:
     def interval(self) -> FloatArray:
         return np.stack([self.value - self.below, self.value + self.above], axis=-1)
 
+    def ranks(self) -> IntArray:
+        """Return the best and the worst rank by size, from 1, that the intervals in each row allow."""
+        low, high = np.moveaxis(self.interval, -1, 0)
+        least = np.nan_to_num(np.maximum(np.maximum(low, -high), 0))
+        most = np.nan_to_num(np.maximum(high, -low), nan=np.inf)
+        ahead = [np.searchsorted(np.sort(-lows), -highs) for lows, highs in zip(least, most, strict=True)]
+        behind = [np.searchsorted(np.sort(highs), lows) for lows, highs in zip(least, most, strict=True)]
+        return np.stack([1 + np.array(ahead), least.shape[1] - np.array(behind)], axis=-1)
+
     def plus(self, below: Any, above: Any) -> "Indices":
         """Make room for a bias, which adds to the margins."""
         return Indices(self.value, self.below + below, self.above + above)

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.typing import BoolArray
 from uqlearn.core import output_names
+from uqlearn.models import Layout
 from uqlearn.sensitivity._indices import Indices
 from uqlearn.tables import with_aliases
 
@@ -16,6 +18,7 @@ from uqlearn.tables import with_aliases
 _SHOWN_ROWS = 25
 _SHOWN_OUTPUTS = 5
 _NEAR_ZERO = "~0"
+AGGREGATED = "aggregated"
 
 
 @dataclass(frozen=True)
@@ -74,13 +77,60 @@ class Report:
     warnings: Sequence[str]
     #: The share of each output's variance that is the model's own noise.
     noise: Sequence[float] = ()
+    layout: Layout | None = None
+    #: The verdict on each output, and whether the whole is reliable in spite of the warnings.
+    reliable_outputs: BoolArray | None = None
+    slight: bool = False
+
+    @property
+    def reliable(self) -> bool:
+        return self.slight or not self.warnings
+
+    @property
+    def has_aggregate(self) -> bool:
+        if self.layout is not None:
+            return len(self.outputs) > len(self.layout.names)
+        return len(self.outputs) > 1 and self.outputs[-1] == AGGREGATED
+
+    @property
+    def placed(self) -> Layout:
+        """The outputs without their aggregate, and their coordinates."""
+        return self.layout or Layout(self.outputs[: len(self.outputs) - self.has_aggregate], {})
+
+    @property
+    def verdicts(self) -> BoolArray:
+        known = self.reliable_outputs
+        return np.full(len(self.placed.names), not self.warnings) if known is None else known
+
+    def row_of(self, output: int | str | None) -> int:
+        """Return an output's row, by name or position; by default the aggregate's, or else the first."""
+        if output is None or (self.has_aggregate and output == AGGREGATED):
+            return len(self.outputs) - 1 if self.has_aggregate else 0
+        return self.placed.position(output)
+
+    def to_frame(self) -> Any:
+        frame, section = self.sections[0].to_frame(self.outputs), self.sections[0]
+        if len(self.outputs) > 1:
+            for name, values in (self.placed.columns() | {"reliable": self.verdicts}).items():
+                last = np.array([self.reliable if name == "reliable" else None], values.dtype)
+                frame[name] = np.repeat(np.append(values, last)[: len(self.outputs)], len(section.names))
+        return frame
 
     def tables(self) -> Iterator[tuple[str, list[list[str]]]]:
-        # The last output may be the aggregate of the others, so it is always shown.
-        last = len(self.outputs) - 1
-        for output in [*range(min(last, _SHOWN_OUTPUTS - 1)), last]:
+        """Yield the aggregate first, and then a few of the outputs, evenly spread."""
+        labels, shown = self.placed.labels(), self.placed.spread(_SHOWN_OUTPUTS - self.has_aggregate)
+        captions = {len(labels): f"{AGGREGATED} over the {len(labels)} outputs"} if self.has_aggregate else {}
+        captions |= {k: labels[k] + ", NOT reliable" * (not self.verdicts[k]) for k in shown}
+        for output, caption in captions.items():
             for section in self.sections:
-                yield self.outputs[output] if last else "", section.cells(output)
+                yield caption if len(labels) > 1 else "", section.cells(output)
+
+    def exceptions(self) -> str:
+        """Say how many outputs a verdict of reliable does not cover."""
+        if not self.reliable or self.verdicts.all():
+            return ""
+        count = f"{np.sum(~self.verdicts)} of the {len(self.verdicts)} outputs"
+        return f"The aggregate is reliable, but {count} are not: see reliable_outputs_."
 
     def _notes(self) -> Iterator[str]:
         if len(self.outputs) > _SHOWN_OUTPUTS:
@@ -90,7 +140,10 @@ class Report:
         if np.any(np.greater(self.noise, 0)):
             shares = ", ".join(f"{100 * share:.3g}%" for share in self.noise[:_SHOWN_OUTPUTS])
             yield f"The model is noisy: {shares} of the variance is its own, and belongs to no input."
-        yield from (f"NOT RELIABLE: {message}" for message in self.warnings)
+        if self.exceptions():
+            yield " ".join([self.exceptions(), *self.warnings])
+        else:
+            yield from (f"NOT RELIABLE: {message}" for message in self.warnings)
 
     def as_text(self) -> str:
         lines = [self.title]

@@ -15,6 +15,8 @@ from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.surrogates import SurrogateCheck
 
 _MOST_MODES = 12
+# A headline lists up to so many figures.
+_LISTED = 8
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -137,6 +139,9 @@ class Answer:
             return f"{show(np.min(result.value), 3)} to {show(np.max(result.value), 3)}"
         if isinstance(result, LifetimeEstimate):
             return " ".join(reversed(rows_of(result)[-1]))
+        if isinstance(result, Estimate) and np.size(result.value) > _LISTED:
+            ends = " to ".join(show(end(result.value), 3) for end in (np.nanmin, np.nanmax))
+            return f"{ends}, over {len(result.output_names)} outputs"
         if isinstance(result, Estimate):
             doubt = getattr(result, "input_interval", None)
             (low, high), value = result.interval, show(result.value, 4)
@@ -147,7 +152,8 @@ class Answer:
                 + (f"; {show(doubt[0], 3)} to {show(doubt[1], 3)} over the inputs' fits" if doubt else "")
             )
         if isinstance(result, Analyser):
-            return "Most of all " + ", ".join(row[0] for row in self.tables()[0][2][:2])
+            caption, _, rows = self.tables()[0]
+            return "Most of all " + ", ".join(row[0] for row in rows[:2]) + f" ({caption})" * bool(caption)
         return "A derivative for each input"
 
     def to_dict(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from uqlearn.core import Estimate, ProbabilityEstimate
 from uqlearn.inputs import Inputs, describe
 from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.models import Command
-from uqlearn.sensitivity import Analyser
+from uqlearn.propagation import MomentsEstimate, QuantileEstimate, QuantilesEstimate
+from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._questions import event_in_words
@@ -98,6 +99,8 @@ def _verdict(answer: Answer, confidence: float) -> str:
     if answer.warnings:
         return "Do not rely on this answer, or on its interval."
     words = f"The method's checks passed. Its {100 * confidence:g}% intervals include the surrogate's error."
+    if isinstance(result, Analyser):
+        return f"{words} {report_of(result).exceptions()}".rstrip()
     if not isinstance(result, ProbabilityEstimate) or not result.value:
         return words
     odds = f"About 1 in {float(f'{1 / result.value:.2g}'):,.0f}. " if result.value < 0.1 else ""
@@ -183,6 +186,14 @@ def _figures(answer: Answer) -> list[tuple[str, str]]:
     result, check, drawings = answer.result, answer.check, dict[str, Callable[..., object]]()
     if isinstance(result, Analyser):
         drawings["The indices with their intervals"] = partial(plot.indices, result)
+        report = report_of(result)
+        if report.placed.curves and len(report.placed.axes) < 2:
+            drawings["The indices along the output"] = partial(plot.indices_over_time, result)
+        for name, *_ in answer.tables()[0][2][:2] if len(report.placed.axes) == 2 else ():
+            drawings[f"The index of {name} over the map"] = partial(plot.index_map, result, name)
+    is_banded = isinstance(result, MomentsEstimate | QuantileEstimate | QuantilesEstimate)
+    if is_banded and result.layout.curves and len(result.layout.axes) < 2:
+        drawings["The output's bands"] = partial(plot.bands, result)
     if isinstance(result, ExceedanceEstimate):
         drawings["The probability at each threshold"] = partial(_draw_exceedance, result)
     if isinstance(result, ProbabilityCurve):

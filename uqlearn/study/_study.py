@@ -24,6 +24,7 @@ from uqlearn._support.checks import (
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import RandomStateLike
 from uqlearn.core import (
+    Estimate,
     Evaluator,
     ProbabilityEstimate,
     Problem,
@@ -51,9 +52,16 @@ from uqlearn.learning import (
 from uqlearn.lifetime import Lifetime, LifetimeEstimate, Times
 from uqlearn.models import runs_as_frame
 from uqlearn.pipeline import Learned, learn_probability
-from uqlearn.propagation import Moments, MomentsEstimate, QuantileEstimate
+from uqlearn.propagation import (
+    RUNS_IN_REGION,
+    Moments,
+    MomentsEstimate,
+    Quantile,
+    QuantileEstimate,
+    check_levels,
+)
 from uqlearn.rare import CrossEntropy
-from uqlearn.sensitivity import ShapleyEffects, SobolIndices, check_options, uncovered
+from uqlearn.sensitivity import ShapleyEffects, SobolIndices, check_options, keep_runs, uncovered
 from uqlearn.stochastic import (
     Chance,
     ChanceCurve,
@@ -65,15 +73,16 @@ from uqlearn.stochastic import (
 )
 from uqlearn.study import _questions as ask
 from uqlearn.study._answers import Answer, ExceedanceEstimate
+from uqlearn.study._emulation import Emulation
 from uqlearn.study._gradient import probability_gradient
 from uqlearn.study._input_range import range_over_refits
 from uqlearn.study._report import render, versions
-from uqlearn.surrogates import SurrogateCheck
+from uqlearn.surrogates import Emulator, SurrogateCheck
 
 T = TypeVar("T")
 
-# Calls of the surrogate for its moments.
-_MOMENT_CALLS = 2**16
+# Calls of the surrogate for its moments and bands, and the outputs that those may hold in all: 130 MB.
+_MOMENT_CALLS, _MOMENT_VALUES = 2**16, 2**24
 _FIRST_BUDGET, _LATER_BUDGET = 150, 30
 
 
@@ -335,14 +344,22 @@ class Study:
 
     def quantile(
         self,
-        level: float,
+        level: Any,
         *,
         budget: int | None = None,
         output: str | int | None = None,
         inputs: Any = None,
         limit_state: Any = None,
-    ) -> QuantileEstimate:
-        """Return the value that the output stays below with probability `level`."""
+    ) -> Any:
+        """Return the value that the output stays below with probability `level`, as a `QuantileEstimate`.
+
+        A list of levels, or a curve with `coords`, is read from a surrogate of the whole range, as a
+        `QuantilesEstimate` for a list. That suits bands; ask for a far tail of one output by itself.
+        """
+        if np.ndim(level) or (self.problem.coords and output is None and limit_state is None):
+            outputs = ask.some_outputs(output)
+            problem = ask.about(self.problem, self._under(inputs, limit_state), limit_state, outputs)
+            return self._bands(problem, level, budget, outputs)
         level, under = check_fraction("level", level), self._under(inputs, limit_state)
         outputs = ask.some_outputs(output) if limit_state else ask.one_output(self.problem, output)
         problem = ask.about(self.problem, under, limit_state, outputs)
@@ -386,7 +403,7 @@ class Study:
                 return found.moments(self.confidence)
             with single_threaded():
                 result: MomentsEstimate = (
-                    Moments(budget=_MOMENT_CALLS, **self._options()).fit(cheap).estimate()
+                    Moments(budget=_cheap_calls(cheap), **self._options()).fit(cheap).estimate()
                 )
             return result
 
@@ -437,6 +454,10 @@ class Study:
                 cheap = self._overall(ask.about(self.problem, under, limit_state, outputs), budget, outputs)
                 with single_threaded():
                     analyser.fit(cheap)
+                if not isinstance(fit := self._loop.state.fit, Overall):
+                    keep_runs(
+                        analyser, fit.evidence.runs.X[fit.evidence.finished], fit.evidence.outputs, under
+                    )
             analyser.n_calls_ = self.n_calls
             return analyser
 
@@ -445,6 +466,37 @@ class Study:
             return f"Which inputs drive {subject}"
 
         return self._ask(question, under, budget, work)
+
+    def emulator(
+        self, *, q2: float = 0.99, budget: int | None = None, output: Any = None, inputs: Any = None
+    ) -> Emulator:
+        """Return a fitted regressor of all the outputs, or of those in `output`, to keep and use anywhere.
+
+        Runs go where they most reduce its error over the inputs' distribution, until it explains the share
+        `q2` of each output's variance. Its `check_` says what it reached. With too few runs, it raises.
+        Under a limit state it stands in for the model alone, over the inputs that the model takes.
+        """
+        under, outputs = self._under(inputs), ask.some_outputs(output)
+        problem, surrogates = (
+            ask.about(self.problem, under, None, ()).of_model,
+            self._surrogates.check_regresses(),
+        )
+        if is_noisy(self.problem, surrogates, self._loop.state.log):
+            raise ValueError(
+                "This model has randomness of its own, which no emulator's Q² can explain. Fit "
+                "StochasticKriging on the study's runs instead."
+            )
+        target = Emulation(problem, surrogates, outputs, check_fraction("q2", q2), self.confidence)
+        made = []
+
+        def work(budget: int) -> Any:
+            state = self._loop.run(target, self._evaluator(problem, budget, outputs), watcher=self._watcher)
+            made.append(target.emulator(state))
+            self._basis = made[0].check_, False
+            return state.assessment
+
+        self._ask(lambda: f"How well can {ask.outputs_in_words(outputs)} be emulated", under, budget, work)
+        return made[0]
 
     def probability_gradient(
         self,
@@ -566,6 +618,19 @@ class Study:
         names = learned.state.fit.fit.evidence.runs.names
         return learned, sampler, result.named(names) if names else result
 
+    def _bands(self, problem: Problem, level: Any, budget: int | None, outputs: tuple[str, ...]) -> Estimate:
+        levels = ", ".join(f"{each:.15g}" for each in check_levels(level))
+
+        def work(budget: int) -> Estimate:
+            tail = min(min(each, 1 - each) for each in check_levels(level))
+            cheap = self._overall(problem, budget, outputs, math.ceil(RUNS_IN_REGION / tail))
+            sampler = Quantile(level, method="empirical", budget=_cheap_calls(cheap), **self._options())
+            with single_threaded():
+                return cast(Estimate, sampler.fit(cheap).estimate())
+
+        question = f"What value does {ask.outputs_in_words(outputs)} stay below with probability {levels}"
+        return self._ask(lambda: question, problem.inputs, budget, work)
+
     def _learn(
         self, target: Target, if_noisy: Target, budget: int, outputs: tuple[str, ...] = ()
     ) -> tuple[State, bool]:
@@ -580,8 +645,10 @@ class Study:
         tell_of_noise(target.problem, loop.state.log)
         return loop.run(if_noisy, evaluator, watcher=self._watcher), True
 
-    def _overall(self, problem: Problem, budget: int, outputs: tuple[str, ...]) -> Problem:
-        target = WholeRange(problem, self._surrogates.check_regresses(), outputs, self._tolerance)
+    def _overall(
+        self, problem: Problem, budget: int, outputs: tuple[str, ...], least_runs: int = 0
+    ) -> Problem:
+        target = WholeRange(problem, self._surrogates.check_regresses(), outputs, self._tolerance, least_runs)
         state, noisy = self._learn(target, NoisyRange(problem, outputs), budget, outputs)
         cheap = state.assessment.cheap_problem() if noisy else copy.copy(state.assessment)
         if not state.log.n_calls and not state.log.n_reused:
@@ -626,3 +693,8 @@ class Study:
         self.answers.append(Answer(words, result, new_runs, *self._basis, reused))
         warn_unreliable(self.answers[-1].warnings)
         return result
+
+
+def _cheap_calls(cheap: Problem) -> int:
+    width = len(cheap.approximation.rmse) if cheap.approximation else 1
+    return int(np.clip(_MOMENT_VALUES // width, _MOMENT_CALLS // 32, _MOMENT_CALLS))

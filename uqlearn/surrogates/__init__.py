@@ -1,5 +1,6 @@
 """Regressors that stand in for a model, reducers of its inputs and outputs, and their cross-validation."""
 
+from uqlearn.surrogates._emulator import Emulator, emulator_of
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import spread_of
 from uqlearn.surrogates._warped import without_collapse
@@ -53,8 +54,6 @@ from uqlearn.surrogates.selection._chooser import (
     Chooser,
     HeldOut,
     Splits,
-    best_overall,
-    fit_best,
     held_out,
     typical_size,
 )
@@ -71,10 +70,12 @@ from uqlearn.surrogates.selection._offers import (
     overall_candidates,
     seeded,
 )
+from uqlearn.surrogates.selection._overall import choose_overall, fit_best
 
 __all__ = [
     "ActiveSubspace",
     "ElasticNetSurrogate",
+    "Emulator",
     "KarhunenLoeve",
     "Kriging",
     "KrigingClassifier",

@@ -42,7 +42,7 @@ class PointsEstimator(BaseEstimator):
             self.n_features_in_, self._inputs = X.inputs.dim, X.inputs
             return X, y
         X, y = validate_data(self, coded(X, self.inputs), y, dtype=np.float64, **checks)
-        self._inputs = _normals_like(X) if self.inputs is None else check_inputs(self.inputs)
+        self._inputs = normals_like(X) if self.inputs is None else check_inputs(self.inputs)
         self._order = slice(None) if self.inputs is None else match_columns(self, self._inputs)
         return Points(self._inputs, np.array(X[:, self._order])), y
 
@@ -54,7 +54,7 @@ class PointsEstimator(BaseEstimator):
         return Points(self._inputs, X[:, self._order])
 
 
-def _normals_like(X: FloatArray) -> Inputs:
+def normals_like(X: FloatArray) -> Inputs:
     """Return a normal distribution for each column, or a lognormal one if it spans decades."""
     marginals = [stats.norm(*moments) for moments in zip(*centre_and_scale(X), strict=True)]
     for column in np.flatnonzero(spanning_decades(X)):

@@ -122,3 +122,10 @@ def test_bad_options_are_named_before_any_call(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         uq.Moments(**options).fit(problem)
     assert problem.model.n_calls == 0
+
+
+def test_sobol_replicates_stop_at_a_power_of_two():
+    problem = uq.Problem(lambda X: np.sin(3 * X[:, 0]), [uq.marginal("uniform", low=0, high=1)])
+    result = uq.Moments(random_state=0).fit(problem).estimate()
+    assert result.n_calls == 15 * 512
+    assert result.value == pytest.approx((1 - np.cos(3)) / 3, abs=5e-5)

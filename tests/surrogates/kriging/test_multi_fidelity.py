@@ -60,3 +60,9 @@ def test_fidelities_in_the_wrong_order_are_pointed_out():
     few, many = GRID[::40], GRID[::12]
     with pytest.warns(UserWarning, match="cheapest comes first"):
         uq.MultiFidelityKriging().fit([few, many], [fine(few), fine(many) / 2])
+
+
+def test_the_fewest_fine_runs_warn_that_their_band_is_a_guess():
+    X = np.random.default_rng(0).random((30, 1))
+    with pytest.warns(uq.ReliabilityWarning, match="only 3 runs"):
+        uq.MultiFidelityKriging().fit([X, X[:3]], [np.sin(9 * X[:, 0]), np.sin(9 * X[:3, 0]) + X[:3, 0]])

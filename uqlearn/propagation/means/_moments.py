@@ -60,7 +60,7 @@ class Moments(MomentsEstimator):
         The control's exact mean. Without it, the control is called 32 to 64 times more than the model.
     surrogate : "auto", regressor or list, optional
         Trained on a pilot sample and used as the control. Its error does not bias the result.
-        Cross-validation picks from a list; "auto" is `PolynomialChaos` and `WarpedKriging`.
+        Cross-validation picks from a list, or from the candidates of `SurrogatePipeline` with "auto".
     target_relative_error : float, optional
         Stop once the coefficient of variation of every mean is below this.
     confidence : float
@@ -159,16 +159,15 @@ class Moments(MomentsEstimator):
     def _run_pilot(self, size: int) -> None:
         inputs = self.problem_.inputs
         U = normal_design("lhs", size, self._evaluator.dim, self._rng)
-        points, candidates = Points(inputs, inputs.from_standard(U)), []
+        points = Points(inputs, inputs.from_standard(U))
         if self.surrogate is not None:
             # A stream of its own leaves the sample the same whichever surrogate is tried.
             (rng,) = self._rng.spawn(1)
-            candidates = [
-                each.rehearsed(points) for each in overall_candidates(self.surrogate, inputs, points, rng)
-            ]
+            for each in overall_candidates(self.surrogate, inputs, points, rng):
+                each.rehearsed(points)
         outputs = self._unscaled_outputs_at(points.X)
-        if candidates:
-            self.surrogate_ = fit_best(candidates, Examples.of(inputs, points.X, outputs), rng)
+        if self.surrogate is not None:
+            self.surrogate_ = fit_best(self.surrogate, inputs, Examples.of(inputs, points.X, outputs), rng)
         if self.stratify is not None and self.direction_ is None:
             self.direction_ = trend(U, outputs)
 
@@ -194,9 +193,13 @@ class Moments(MomentsEstimator):
         """Return the draws to add to each replicate: all that is left, or as many again under a target."""
         points = self._replicates.count * self._replicates.plan.points_per_draw
         size = min(self._evaluator.remaining // points, self._replicates.largest_round)
+        drawn = self._sums.tally.n // points
+        if self.design == "sobol" and not self._refining and drawn + size:
+            # A few points past a power of two spoil a sequence's balance, and cost more than they bring.
+            size = max((1 << (drawn + size).bit_length() - 1) - drawn, 0)
         if not self._has_target:
             return size
-        return min(size, self._sums.tally.n // points or 1 << (_FIRST_ROUND // points).bit_length())
+        return min(size, drawn or 1 << (_FIRST_ROUND // points).bit_length())
 
     def _run_round(self, n_draws: int) -> None:
         for members, U in self._replicates.next_round(n_draws):

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from uqlearn._support.causes import Concern, as_concern
-from uqlearn._support.checks import check_choice, check_count, check_finite, check_fraction, check_positive
+from uqlearn._support.checks import check_choice, check_count, check_finite, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import (
@@ -30,7 +30,7 @@ from uqlearn.propagation._base import (
     untrained,
     whole,
 )
-from uqlearn.propagation._results import QuantileEstimate
+from uqlearn.propagation._results import QuantileEstimate, QuantilesEstimate, check_levels
 from uqlearn.propagation.quantiles._extreme import ExtremeSampler
 from uqlearn.propagation.quantiles._maxima import MIN_BLOCKS, Record, block_maxima, maxima_tail
 from uqlearn.propagation.quantiles._order_statistics import (
@@ -57,8 +57,9 @@ class Quantile(OutputEstimator):
 
     Parameters
     ----------
-    level : float
+    level : float or list of float
         The probability that the output is at most the quantile. Under a half, the lower tail is meant.
+        Several levels share one plain sample, and give a `QuantilesEstimate`.
     method : {"auto", "empirical", "wilks", "peaks", "maxima", "importance"}
         "empirical" is the sample quantile, with an interval that holds for any distribution. "wilks" gives a
         one-sided bound as the value, on the safe side with probability `confidence`. "peaks" extrapolates a
@@ -108,7 +109,7 @@ class Quantile(OutputEstimator):
     statistics.
     """
 
-    level: float = 0.95
+    level: Any = 0.95
     _: KW_ONLY
     method: str = "auto"
     n_peaks: int | None = None
@@ -126,6 +127,8 @@ class Quantile(OutputEstimator):
         value undershot so often. `year` asks for the level at that time, under a trend in a sample's maxima.
         Time comes from a column or an index of years or dates; without one, the blocks count from 0.
         """
+        if np.ndim(self.level):
+            raise ValueError("return_level needs one level, whose side of a half says which tail is meant.")
         with quietly():
             self.estimate()
         if self.method_ == "importance":
@@ -162,6 +165,11 @@ class Quantile(OutputEstimator):
         )
 
     @property
+    def _furthest(self) -> float:
+        """The level that is furthest out, which decides how many runs it takes."""
+        return max(check_levels(self.level), key=lambda each: abs(each - 0.5))
+
+    @property
     def _block(self) -> int:
         """The number of outputs behind each value that the tail is fitted to."""
         if self.method != "maxima":
@@ -175,9 +183,10 @@ class Quantile(OutputEstimator):
 
     def _check_params(self) -> None:
         check_choice("method", self.method, ("auto", "empirical", "wilks", "peaks", "maxima", "importance"))
-        level, evaluator = check_fraction("level", self.level), self._evaluator
-        # A lower tail is the upper tail of minus the output.
-        self._sign, self._tail = (1.0, 1 - level) if level >= 0.5 else (-1.0, level)
+        level, evaluator = self._furthest, self._evaluator
+        self._aim(level)
+        if np.ndim(self.level) and self.method == "importance":
+            raise ValueError("method='importance' learns one level only. Ask for each level in turn.")
         if check_choice("trend", self.trend, ("auto", True, False)) is True and not (
             self.method == "maxima" and isinstance(self.problem_, GivenSample)
         ):
@@ -211,6 +220,22 @@ class Quantile(OutputEstimator):
                 f"budget={evaluator.budget} would keep over 4 GB of outputs. Use method='importance'."
             )
 
+    def _aim(self, level: float) -> None:
+        """A lower tail is the upper tail of minus the output."""
+        self._sign, self._tail = (1.0, 1 - level) if level >= 0.5 else (-1.0, level)
+
+    def _complete(self, result: Estimate) -> Estimate:
+        if not np.ndim(self.level):
+            return super()._complete(result)
+        estimates: list[Any] = []
+        for level in check_levels(self.level):
+            other = copy.copy(self)
+            other.level, other._batches = level, []
+            other._aim(level)
+            other.method_ = other._choose_method() if isinstance(self.problem_, GivenSample) else self.method_
+            estimates.append(other._complete(other._summarise(other._tails(self._batches[0]))))
+        return QuantilesEstimate.of(estimates)
+
     def _learn(self) -> None:
         evaluator = self._evaluator
         self._batches: list[FloatArray] = []
@@ -231,6 +256,7 @@ class Quantile(OutputEstimator):
             )
             return self.method if self.method != "auto" else "peaks" if beyond else "empirical"
         is_extreme = budget >= MIN_BUDGET and budget * self._tail < _ENOUGH_BEYOND * (1 - 1e-9)
+        is_extreme = is_extreme and not np.ndim(self.level)
         if self.method != "importance" and not (self.method == "auto" and is_extreme):
             return "empirical" if self.method == "auto" else self.method
         # One run shows the number of outputs.
@@ -355,7 +381,7 @@ class Quantile(OutputEstimator):
         return self._report(
             QuantileEstimate,
             method=f"Quantile ({self.method_}{f', with a trend, at {year:g}' * (not math.isnan(year))})",
-            level=float(self.level),
+            level=self._furthest,
             value=value,
             std_error=value * math.nan if self.method_ == "wilks" else std_error,
             interval=interval,

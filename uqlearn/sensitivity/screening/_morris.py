@@ -1,5 +1,6 @@
 """Screening by elementary effects."""
 
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ class Morris(Analyser):
         Whether the effects are those between the levels, or between points anywhere in their slices.
     noise_share_ : float or ndarray of shape (m,)
         The share of the variance that is the model's own noise. The intervals reach down by what it adds.
-    names_, n_calls_, reliable_, warnings_, causes_
+    aggregated_mu_star_, aggregated_mu_, aggregated_sigma_ : ndarray of shape (d,)
+        The means over the outputs, which suit a curve or a map: they depend on the outputs' units.
+    rank_interval_, names_, n_calls_, reliable_, warnings_, causes_
 
     Examples
     --------
@@ -75,6 +78,8 @@ class Morris(Analyser):
 
     n_levels: int = 4
     groups: Any = None
+
+    _aggregates = True
 
     def _check_params(self) -> None:
         if check_count("n_levels", self.n_levels, minimum=2) % 2:
@@ -103,7 +108,7 @@ class Morris(Analyser):
             factor = units * (np.ones_like(signed) if name == "mu_star" else signed)
             part = part.plus(np.reshape(floor, (-1, 1)) * (name != "mu"), 0)
             part = Indices(part.value * factor, part.below * factor, part.above * factor).plus(slack, slack)
-            self._publish(name, part.within(-np.inf if name == "mu" else 0, np.inf))
+            self._publish(name, _with_aggregate(part).within(-np.inf if name == "mu" else 0, np.inf))
         if problem.inputs.dependent_blocks:
             self._concerns.append(
                 Concern(
@@ -194,3 +199,12 @@ class Morris(Analyser):
         # The jackknife sees no error in the spread of effects that take two values equally often.
         floor = found.value[2] * critical_value(self.confidence) ** 2 / (2 * len(effects))
         return [found[0], found[1], found[2].plus(floor, floor)]
+
+
+def _with_aggregate(effects: Indices) -> Indices:
+    """Append the mean over the outputs that move, if there are several. Its margins are the mean margins."""
+    if len(effects.value) == 1:
+        return effects
+    moved = ~np.isnan(effects.value).all(axis=1)
+    rows = moved if moved.any() else slice(None)
+    return Indices(*(np.vstack([part, part[rows].mean(axis=0)]) for part in astuple(effects)))

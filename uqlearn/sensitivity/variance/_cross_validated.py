@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from uqlearn._support.causes import Concern
+from uqlearn._support.causes import OUTPUT, Concern
+from uqlearn._support.numerics import standardise
 from uqlearn._support.typing import FloatArray
-from uqlearn.core import critical_value
+from uqlearn.core import MIN_Q2, critical_value
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import require_finished
 from uqlearn.sensitivity._indices import centred
@@ -17,14 +18,13 @@ from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity.variance._shares import Shares, effective_sizes, surrogate_margins
 from uqlearn.surrogates import (
     Blend,
+    Candidate,
     Examples,
     Points,
     as_function,
-    best_overall,
-    held_out,
+    choose_overall,
     judge_globally,
     over_inputs,
-    overall_candidates,
 )
 
 MIN_TRAINING_RUNS = 10
@@ -55,33 +55,34 @@ class CrossValidatedSurrogate:
         The share of each output's variance that held-out predictions miss.
     """
 
-    def __init__(self, surrogate: Any, sample: Sample, rng: np.random.Generator) -> None:
+    def __init__(
+        self, surrogate: Any, sample: Sample, rng: np.random.Generator, rival: Candidate | None = None
+    ) -> None:
         self._n, rows = len(sample), np.flatnonzero(np.isfinite(sample.outputs).all(axis=1))
         require_finished(len(rows), MIN_TRAINING_RUNS // 2, "runs")
         inputs = sample.inputs or empirical_inputs(sample.X, sample.names, range(len(sample.names)))
         self._examples = examples = Examples.of(inputs, sample.X, sample.outputs)
-        self._partial = sample.partial
-        self._candidate = best_overall(
-            overall_candidates(surrogate, sample.inputs, examples.points, rng), examples, rng
-        )
+        self.sample = sample
         edges = [*(2 * (fold * self._n // (2 * _FOLDS)) for fold in range(_FOLDS)), self._n]
         masks = {pair: (pair[0] <= rows) & (rows < pair[1]) for pair in pairwise(edges)}
         splits = {
             pair: (np.flatnonzero(~mask), np.flatnonzero(mask)) for pair, mask in masks.items() if mask.any()
         }
-        unseen = held_out(self._fit, examples, list(splits.values()))
+        self._candidate, unseen, self.rival = choose_overall(
+            surrogate, sample.inputs, examples, list(splits.values()), rng, self._fit, rival
+        )
         self.folds = [
             (slice(*pair), fit.exported(examples.points))
             for pair, fit in zip(splits, unseen.fits, strict=True)
         ]
         self._judge(examples.points.X, sample.outputs[rows], unseen.mean.reshape(len(rows), -1))
 
-    def _fit(self, examples: Examples) -> Blend:
+    def _fit(self, candidate: Candidate, examples: Examples) -> Blend:
         """Runs that lack some inputs teach every fit, and check none."""
-        if (more := self._partial) is not None:
+        if (more := self.sample.partial) is not None:
             outputs = np.vstack([examples.y.reshape(len(examples), -1), more.outputs])
             examples = Examples.of(examples.points.inputs, np.vstack([examples.points.X, more.X]), outputs)
-        return Blend.of(self._candidate, examples)
+        return Blend.of(candidate, examples)
 
     def check_on(self, X: FloatArray, outputs: FloatArray) -> None:
         """Add runs that no fit has seen to those that it is judged by."""
@@ -99,6 +100,12 @@ class CrossValidatedSurrogate:
         self.unexplained = np.mean(self._residuals**2, axis=0)
 
     @property
+    def typical(self) -> float:
+        """What is missed of the median output that varies, so that no few outputs decide the method."""
+        varies = self._residuals.any(axis=0)
+        return float(np.quantile(self.unexplained[varies], 0.5, method="higher")) if varies.any() else 0.0
+
+    @property
     def precise(self) -> bool:
         return self.check.passed and bool(self.unexplained.max() < _PRECISE)
 
@@ -107,7 +114,7 @@ class CrossValidatedSurrogate:
 
     @cached_property
     def regressor(self) -> Any:
-        return self._fit(self._examples).exported(self._examples.points)
+        return self._fit(self._candidate, self._examples).exported(self._examples.points)
 
     def widen(self, shares: Shares, confidence: float, reach: Any) -> Shares:
         """Turn the regressor's own shares into statements about the model."""
@@ -148,8 +155,10 @@ class CrossValidatedSurrogate:
         return shares.plus(error, error)
 
     def failure(self) -> Concern:
-        finding = f"The surrogate, trained on {len(self):,} runs, failed its check."
-        return Concern("surrogate_check", f"{finding} {self.check.reason}")
+        failed = np.atleast_1d(self.check.q2) < MIN_Q2
+        where = f" on {OUTPUT}" * bool(failed.any() and len(failed) > 1)
+        finding = f"The surrogate, trained on {len(self):,} runs, failed its check{where}."
+        return Concern("surrogate_check", f"{finding} {self.check.reason}", about=failed if where else None)
 
     def _systematic_share(self) -> FloatArray:
         """Return the share of the error that the inputs or the prediction explain, as when a fit shrinks."""
@@ -158,12 +167,14 @@ class CrossValidatedSurrogate:
         ranks = 2 * stats.rankdata(X, axis=0) / (n + 1) - 1
         degrees = range(1, min(n // (_ROWS_PER_FEATURE * X.shape[1]), 3) + 1)
         common = np.column_stack([np.ones(n), *(special.eval_legendre(degree, ranks) for degree in degrees)])
-        shares = []
-        for residual, own in zip(centred(self._residuals).T, centred(predicted).T, strict=True):
-            features = np.column_stack([common, own / (own.std() or 1)])
-            left = residual - features @ np.linalg.lstsq(features, residual)[0]
-            shares.append(1 - (left @ left / (n - features.shape[1])) / (residual.var(ddof=1) or np.inf))
-        return np.asarray(np.clip(shares, 0, 1))
+        residuals, predicted = centred(self._residuals), standardise(predicted)
+        left, own = (each - common @ np.linalg.lstsq(common, each)[0] for each in (residuals, predicted))
+        # A prediction that the inputs' own terms explain to round-off adds nothing to them.
+        lengths = np.sum(own**2, axis=0)
+        left -= own * np.sum(own * left, axis=0) / np.where(lengths > _LEAST_UNEXPLAINED, lengths, np.inf)
+        variance = residuals.var(axis=0, ddof=1)
+        kept = np.sum(left**2, axis=0) / (n - common.shape[1] - 1) / np.where(variance > 0, variance, np.inf)
+        return np.asarray(np.clip(1 - kept, 0, 1))
 
 
 def _predict(regressor: Any, points: Points) -> FloatArray:

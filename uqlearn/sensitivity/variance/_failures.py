@@ -20,7 +20,7 @@ from uqlearn.core import Evaluator, Problem
 from uqlearn.models import Model
 from uqlearn.rare import FailureSampler
 from uqlearn.sensitivity.variance._cross_validated import MIN_TRAINING_RUNS, without_copula
-from uqlearn.surrogates import Examples, as_function, check_surrogates, fit_best, overall_candidates
+from uqlearn.surrogates import Examples, PolynomialChaos, as_function, check_surrogates, fit_best
 
 # Runs that a regressor, and a classifier, learn the boundary from: more are slower, and leave fewer to test.
 _REGRESSION_RUNS, _CLASSIFICATION_RUNS = 500, 4000
@@ -146,7 +146,7 @@ def _candidates(
         seen = inputs if check_surrogates(surrogate) else without_copula(inputs)
         examples = Examples.of(seen, X[rows], outputs[rows])
         predict = as_function(
-            fit_best(overall_candidates(surrogate, seen, examples.points, rng), examples, rng)
+            fit_best(PolynomialChaos() if surrogate is None else surrogate, seen, examples, rng)
         )
         yield lambda points: event.combine(event.margins(predict(points))) >= 0
     rows = rng.permutation(len(X))[:_CLASSIFICATION_RUNS]

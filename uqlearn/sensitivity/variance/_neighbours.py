@@ -44,13 +44,19 @@ class Pool:
         self.keys, self._rng = keys, rng
         # One shift for all columns, so that two columns which are equal stay so.
         self._parted = keys + _JITTER * rng.standard_normal((len(keys), 1))
+        self._squares = self._parted**2
         self._trees: dict[bytes, Any] = {}
 
     def nearest(self, given: BoolArray, queries: FloatArray, count: int) -> IntArray:
         """Return the rows nearest to each query in the given columns, the nearest first."""
         search = self._trees.get(given.tobytes())
+        if search is None and len(queries) < _TREE_QUERIES:
+            # Random orders ask for thousands of subsets, each too briefly to be worth setting a search up.
+            gaps = (queries * (-2.0 * given)) @ self._parted.T + self._squares @ given
+            near = np.argpartition(gaps, count - 1)[:, :count]
+            return np.take_along_axis(near, np.take_along_axis(gaps, near, 1).argsort(), 1)
         if search is None:
-            tree = given.sum() <= _TREE_COLUMNS and len(queries) >= _TREE_QUERIES
+            tree = given.sum() <= _TREE_COLUMNS
             search = NearestNeighbors(algorithm="kd_tree" if tree else "brute").fit(self._parted[:, given])
             if tree and len(self._trees) < 2 ** (_TREE_COLUMNS + 1):
                 self._trees[given.tobytes()] = search

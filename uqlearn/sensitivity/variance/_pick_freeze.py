@@ -1,6 +1,6 @@
 """Sobol indices from pairs of points that share some inputs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ MIN_ROWS = 4
 # Rows are mapped to physical units this many at a time whatever the study's size, so that a larger study
 # repeats a smaller one's points to the last bit.
 _MAPPED_ROWS = 512
-# Numbers sent to the model at once: 32 MB.
+# Numbers sent to the model, or got back, at once: 32 MB.
 _BATCH_VALUES = 2**22
 
 
@@ -75,32 +75,39 @@ class PickFreeze:
         self._pairs = points.reshape(n, 2, -1)
         nothing = np.zeros_like(members[:1])
         self._from_b = np.vstack([nothing, ~nothing, members, *([~members] if second_order else [])])
-        crossed = self.evaluate(base.function, slice(0, n), skip=2)
-        self._take(np.concatenate([outputs.reshape(n, 2, -1), crossed], axis=1))
+        outputs = outputs.reshape(n, 2, -1)
+        self._take(outputs, self._batches(base.function, slice(0, n), outputs.shape[2], skip=2))
 
-    def _take(self, outputs: FloatArray) -> None:
-        self.outputs, self._finished = outputs, np.asarray(np.isfinite(outputs).all(axis=(1, 2)))
+    def _take(self, base: FloatArray, batches: Iterable[tuple[slice, FloatArray]]) -> None:
+        """Sum the terms batch by batch, so that the crossed runs of a long curve are never held."""
+        self._finished = np.asarray(np.isfinite(base).all(axis=(1, 2)))
+        self._centre = base[self._finished].mean(axis=(0, 1)) if self._finished.any() else 0.0
+        ends, self._totals = [], np.zeros(1)
+        for rows, crossed in batches:
+            outputs = np.concatenate([base[rows], crossed], axis=1)
+            self._finished[rows] = np.isfinite(outputs).all(axis=(1, 2))
+            ends += [end.reduce(outputs, axis=(0, 1)) for end in (np.fmin, np.fmax)]
+            outputs -= self._centre
+            self._totals = self._totals + self._sums(outputs, rows)
         require_finished(int(self._finished.sum()), MIN_ROWS, "rows of the design")
-        self._varies = varies(outputs.reshape(-1, outputs.shape[2]))
-        self._deviations = self._centred(outputs)
-
-    def _centred(self, outputs: FloatArray) -> FloatArray:
-        return np.asarray((outputs - self.outputs[self._finished, :2].mean(axis=(0, 1))) * self._varies)
+        self._varies = varies(np.array(ends))
+        self._base = (base[self._finished] - self._centre).reshape(-1, base.shape[2]) * self._varies
 
     def points(self, rows: slice, skip: int = 0) -> FloatArray:
         """Return the points of these rows as (rows, points a row, d)."""
         pairs = self._pairs[rows]
         return np.where(self._from_b[skip:], pairs[:, 1:], pairs[:, :1])
 
-    def evaluate(self, function: Function, rows: slice, skip: int = 0) -> FloatArray:
-        """Return a function's outputs on these rows as (rows, points a row, m)."""
-        batches = (self.points(piece, skip) for piece in _pieces(rows, _BATCH_VALUES // self._from_b.size))
-        return np.concatenate(
-            [function(X.reshape(-1, X.shape[2])).reshape(*X.shape[:2], -1) for X in batches]
-        )
+    def _batches(
+        self, function: Function, rows: slice, width: int, skip: int = 0
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Yield pieces of these rows, with a function's outputs there as (rows, points a row, width)."""
+        for piece in _pieces(rows, _BATCH_VALUES // (len(self._from_b) * max(self._from_b.shape[1], width))):
+            X = self.points(piece, skip)
+            yield piece, function(X.reshape(-1, X.shape[2])).reshape(*X.shape[:2], -1)
 
     def shares(self, confidence: float) -> Shares:
-        return self._estimate(self._sums(self._deviations, slice(0, self.n)), confidence)
+        return self._estimate(self._totals, confidence)
 
     def controlled_shares(
         self, controls: Sequence[tuple[slice, Function, Shares]], confidence: float
@@ -109,21 +116,23 @@ class PickFreeze:
 
         Each control is some rows, a centred surrogate that was not trained on them, and its own shares.
         """
-        sums, squared_error = self._sums(self._deviations, slice(0, self.n)), 0.0
+        sums, squared_error = self._totals.copy(), 0.0
         for rows, surrogate, known in controls:
-            sums -= self._sums(self.evaluate(surrogate, rows), rows, self._expected_terms(known))
+            for piece, outputs in self._batches(surrogate, rows, len(self._varies)):
+                sums -= self._sums(outputs, piece, self._expected_terms(known))
             squared_error += np.nan_to_num(known.indices.above * (rows.stop - rows.start) / self.n) ** 2
         return self._estimate(sums, confidence).combined(np.sqrt(squared_error))
 
     def _sums(self, deviations: FloatArray, rows: slice, expected: FloatArray | float = 0.0) -> FloatArray:
         """Sum the terms of these rows over each block of the sequence: (blocks, terms, m)."""
         size, sums = self._block, None
-        for piece in _pieces(rows, min(size, _BATCH_VALUES // (deviations[0].size * self._n_groups))):
-            finished = self._finished[piece]
-            terms = self._terms(deviations[piece.start - rows.start : piece.stop - rows.start][finished])
-            sums = np.zeros((-(-self.n // size), *terms.shape[1:])) if sums is None else sums
-            np.add.at(sums, np.arange(piece.start, piece.stop)[finished] // size, terms - expected)
-        return np.asarray(np.asarray(sums) * self._varies)
+        for block in range(rows.start // size, -(-rows.stop // size)):
+            start, stop = max(block * size, rows.start), min((block + 1) * size, rows.stop)
+            some, finished = deviations[start - rows.start : stop - rows.start], self._finished[start:stop]
+            terms = self._terms(some if finished.all() else some[finished])
+            sums = np.zeros((-(-self.n // size), *terms.shape)) if sums is None else sums
+            sums[block] = terms - finished.sum() * expected
+        return np.asarray(sums)
 
     def _terms(self, deviations: FloatArray) -> FloatArray:
         a, b, crossed = deviations[:, :1], deviations[:, 1:2], deviations[:, 2:]
@@ -132,10 +141,9 @@ class PickFreeze:
         from_a, from_b = np.split(crossed, 2, axis=1)
         i, j = np.triu_indices(self._n_groups, 1)
         # Only the interaction of i and j survives in this product's mean.
-        pairs = (from_a - a)[:, i] * (from_b - b)[:, j] + (from_a - a)[:, j] * (from_b - b)[:, i]
-        return (
-            np.concatenate([_one_way_terms(a, b, from_a) + _one_way_terms(b, a, from_b), pairs], axis=1) / 2
-        )
+        products = np.einsum("rim,rjm->ijm", from_a - a, from_b - b)
+        one_way = _one_way_terms(a, b, from_a) + _one_way_terms(b, a, from_b)
+        return np.concatenate([one_way, products[i, j] + products[j, i]]) / 2
 
     def _expected_terms(self, known: Shares) -> FloatArray:
         shares, k = np.nan_to_num(known.value.T), self._n_groups
@@ -153,8 +161,8 @@ class PickFreeze:
         return np.vstack([first, total, pairs / variance]).T, variance
 
     def _estimate(self, sums: FloatArray, confidence: float) -> Shares:
-        shares = sampled_shares(self._read, sums, int(self._finished.sum()), confidence)
-        base = self._deviations[self._finished, :2].reshape(-1, len(self._varies))
+        shares = sampled_shares(self._read, sums * self._varies, int(self._finished.sum()), confidence)
+        base = self._base
         shares = replace(shares, indices=self._skewed(shares.indices))
         room = (
             np.hypot(self._unseen_jumps(base, confidence), shares.indices.above[:-1])
@@ -176,7 +184,7 @@ class PickFreeze:
 
         An output that is mostly on one plateau counts for as many rows as have left it.
         """
-        n_levels = np.array([len(np.unique(column)) for column in base.T])
+        n_levels = 1 + np.count_nonzero(np.diff(np.sort(np.ascontiguousarray(base.T))), axis=1)
         stepped = (n_levels < len(base) / 2)[:, np.newaxis]
         return np.asarray(stepped * -np.log(1 - confidence) / (effective_sizes(base**2)[:, np.newaxis] / 2))
 
@@ -186,21 +194,24 @@ class GivenPickFreeze(PickFreeze):
 
     def __init__(self, outputs: FloatArray, n_groups: int, second_order: bool) -> None:
         """`outputs` has shape (ways, rows, points a row, m)."""
-        self._ways = outputs[:, :, : calls_per_row(n_groups, second_order)]
+        ways = outputs[:, :, : calls_per_row(n_groups, second_order)]
         self.n, self._n_groups, self._second_order = outputs.shape[1], n_groups, second_order
-        self._block = block_size(self.n)
-        self._take(np.where(np.isnan(self._ways).any(axis=0), np.nan, self._ways[0]))
-
-    def shares(self, confidence: float) -> Shares:
-        sums = [self._sums(self._centred(way), slice(0, self.n)) for way in self._ways]
-        return self._estimate(np.mean(sums, axis=0), confidence)
+        self._block, rows = block_size(self.n), slice(0, self.n)
+        first = np.where(np.asarray(np.isnan(ways).any(axis=(0, 2)))[:, np.newaxis], np.nan, ways[0])
+        self._take(first[:, :2], [(rows, first[:, 2:])])
+        self._totals = np.mean([self._sums(way - self._centre, rows) for way in ways], axis=0)
 
 
 def _one_way_terms(a: FloatArray, b: FloatArray, crossed: FloatArray) -> FloatArray:
-    """Return products whose means are the first-order and total variances, three variances, and 0."""
-    squares = crossed**2
-    terms = b * (crossed - a), (crossed - a) ** 2 / 2, (b**2 + squares) / 2, (a**2 + squares) / 2
-    return np.concatenate([*terms, (a**2 + b**2) / 2, a * b], axis=1)
+    """Sum the products whose means are the first-order and total variances, three variances, and 0."""
+    moved = crossed - a
+    squares, a2, b2 = _dot(crossed, crossed), _dot(a, a), _dot(b, b)
+    terms = _dot(b, moved), _dot(moved, moved) / 2, (b2 + squares) / 2, (a2 + squares) / 2
+    return np.concatenate([*terms, (a2 + b2) / 2, _dot(a, b)])
+
+
+def _dot(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("rkm,rkm->km", first, second))
 
 
 def _pieces(rows: slice, size: int) -> Iterator[slice]:

@@ -60,7 +60,7 @@ class ShapleyEffects(VarianceAnalyser):
     target : {"output", "event"}
         "event" explains whether the problem fails, however rarely, instead of the output's value.
     surrogate : "auto", regressor or list, optional
-        By default `PolynomialChaos()`. Cross-validation picks from a list; "auto" adds `WarpedKriging`.
+        Cross-validation picks from a list. The default, "auto", is the candidates of `SurrogatePipeline`.
     confidence : float
     random_state : int, Generator, RandomState or None
 
@@ -71,6 +71,8 @@ class ShapleyEffects(VarianceAnalyser):
         The outputs' effects, weighted by their variances.
     noise_share_ : float or ndarray of shape (m,)
         The share of the variance that is the model's own noise, and is in no effect. NaN on given runs.
+    rank_interval_, reliable_outputs_
+        As for `SobolIndices`.
     names_, method_, surrogate_, check_, estimator_, n_calls_, reliable_, warnings_, causes_
         As for `SobolIndices`.
 
@@ -96,7 +98,7 @@ class ShapleyEffects(VarianceAnalyser):
 
     def _cheap_calls(self) -> int:
         k = len(self._groups)
-        return max(super()._cheap_calls(), min(_CHEAP_ROWS * (k + 1), _CHEAP_VALUES // k))
+        return max(super()._cheap_calls(), self._affordable(min(_CHEAP_ROWS * (k + 1), _CHEAP_VALUES // k)))
 
     def _scheme(self) -> Scheme:
         k = len(self._groups)
@@ -107,6 +109,9 @@ class ShapleyEffects(VarianceAnalyser):
 
     def _share_out(self, involved: BoolArray, variances: FloatArray) -> FloatArray:
         return np.asarray(variances @ (involved / involved.sum(axis=1, keepdims=True)))
+
+    def _ranked(self) -> slice:
+        return slice(None)
 
     def _noise_parts(self) -> FloatArray:
         return np.full(len(self._groups), 1 / len(self._groups))
@@ -131,7 +136,7 @@ class ShapleyEffects(VarianceAnalyser):
             if n < _FEWEST_USEFUL_ROWS:
                 return self._by_surrogate_alone(base)
             self._require_budget(1)
-            _, shares = self._try_surrogate(base, trial, _BREAK_EVEN / np.sqrt(n))
+            _, shares = self._try_surrogate(base, trial, _BREAK_EVEN / np.sqrt(n), _FEWEST_USEFUL_ROWS / n)
             if shares is not None:
                 return shares
         else:

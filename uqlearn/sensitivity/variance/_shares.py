@@ -1,17 +1,20 @@
 """Shares of an output's variance, and how far a surrogate's error can move them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from uqlearn._support.causes import Concern
-from uqlearn._support.typing import FloatArray
+from uqlearn._support.causes import OUTPUT, Concern, as_concern
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.sensitivity._indices import Indices, jackknife_sums
+from uqlearn.sensitivity.variance._evidence import EARLIER
 
 # When the variance rests on fewer runs than this, the spread between blocks misses most of the error.
 _FEW_EFFECTIVE_RUNS = 6
+# Fewer blocks give an interval that says nothing.
+_FEWEST_BLOCKS = 4
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,14 @@ class Shares:
     indices : Indices of shape (m + 1, q)
     variance : ndarray of shape (m,)
     concerns : tuple of str
+    earlier : tuple of (float, Indices)
+        Some shares of the rows, and what those first rows alone give.
     """
 
     indices: Indices
     variance: FloatArray
     concerns: tuple[str, ...] = ()
+    earlier: tuple[tuple[float, Indices], ...] = ()
 
     @property
     def value(self) -> FloatArray:
@@ -48,8 +54,30 @@ class Shares:
             with_aggregate(side * parts + 0 * self.value, self.variance)
             for side in (noise.value, noise.above)
         )
-        indices = replace(self.indices, value=self.indices.value - share)
-        return replace(self, indices=indices.combined(np.abs(error), np.abs(error)))
+
+        def less(indices: Indices) -> Indices:
+            return replace(indices, value=indices.value - share).combined(np.abs(error), np.abs(error))
+
+        earlier = tuple((part, less(indices)) for part, indices in self.earlier)
+        return replace(self, indices=less(self.indices), earlier=earlier)
+
+    @property
+    def widths(self) -> FloatArray:
+        """The sum of the squared widths of each output's intervals."""
+        return np.asarray(np.nansum((self.indices.below + self.indices.above)[:-1] ** 2, axis=1))
+
+    def mixed(self, other: "Shares", taken: BoolArray) -> "Shares":
+        """Take some outputs from another estimate, whose concerns must not be about those."""
+        if not taken.any():
+            return self
+        variance = np.where(taken, other.variance, self.variance)
+        parts = (
+            with_aggregate(np.where(taken[:, np.newaxis], theirs[:-1], ours[:-1]), variance)
+            for ours, theirs in zip(astuple(self.indices), astuple(other.indices), strict=True)
+        )
+        masks = ((as_concern(each), as_concern(each).concerns(len(taken)) & ~taken) for each in self.concerns)
+        concerns = tuple(each.changed(about=mask) for each, mask in masks if mask.any())
+        return replace(self, indices=Indices(*parts), variance=variance, concerns=concerns)
 
     def flagged(self, *concerns: str) -> "Shares":
         return replace(self, concerns=(*self.concerns, *concerns))
@@ -73,9 +101,14 @@ def sampled_shares(
     read: Callable[[FloatArray], tuple[FloatArray, FloatArray]], sums: FloatArray, n: int, confidence: float
 ) -> Shares:
     """Estimate shares from sums over blocks of n rows in all. `read` turns sums into shares and variances."""
-    indices = jackknife_sums(lambda total: with_aggregate(*read(total)), sums, confidence)
+
+    def of_first(count: int) -> Indices:
+        return jackknife_sums(lambda total: with_aggregate(*read(total)), sums[:count], confidence)
+
+    counts = [count for share in EARLIER if (count := int(share * len(sums))) >= _FEWEST_BLOCKS]
+    earlier = tuple((count / len(sums), of_first(count)) for count in counts)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return Shares(indices, read(sums.sum(axis=0) / n)[1])
+        return Shares(of_first(len(sums)), read(sums.sum(axis=0) / n)[1], earlier=earlier)
 
 
 def effective_sizes(squares: FloatArray) -> FloatArray:
@@ -87,15 +120,16 @@ def effective_sizes(squares: FloatArray) -> FloatArray:
 
 def heavy_tail_concerns(squares: FloatArray, n_parts: int = 1) -> tuple[str, ...]:
     """Judge the (n, m) squared deviations that a variance is the mean of, or so many variances."""
-    n_effective = effective_sizes(squares).min()
-    if n_effective >= _FEW_EFFECTIVE_RUNS * n_parts:
+    sizes = effective_sizes(squares)
+    if not (heavy := sizes < _FEW_EFFECTIVE_RUNS * n_parts).any():
         return ()
     return (
         Concern(
             "heavy_tail",
-            f"The output's variance rests on about {n_effective:.0f} runs, so the intervals may be too "
+            f"The variance of {OUTPUT} rests on about {sizes.min():.0f} runs, so the intervals may be too "
             "narrow.",
             "Raise the budget; for a heavy-tailed output, analyse its logarithm or use PAWN.",
+            about=heavy,
         ),
     )
 

@@ -1,9 +1,12 @@
 """Sobol indices."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from uqlearn._support.causes import Concern
-from uqlearn._support.checks import check_choice, draw_seed
+from uqlearn._support.causes import Concern, verdict_of
+from uqlearn._support.checks import check_choice, check_fraction, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.core import FIRST_REPEATS, Function, Problem
@@ -16,6 +19,7 @@ from uqlearn.sensitivity._indices import Indices, whole_blocks
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity._table import Section
 from uqlearn.sensitivity.variance._cross_validated import CrossValidatedSurrogate
+from uqlearn.sensitivity.variance._evidence import fixing_frame
 from uqlearn.sensitivity.variance._pick_freeze import (
     MIN_ROWS,
     BaseRuns,
@@ -68,7 +72,7 @@ class SobolIndices(VarianceAnalyser):
     target : {"output", "event"}
         "event" explains whether the problem fails, however rarely, instead of the output's value.
     surrogate : "auto", regressor or list, optional
-        By default `PolynomialChaos()`. Cross-validation picks from a list; "auto" adds `WarpedKriging`.
+        Cross-validation picks from a list. The default, "auto", is the candidates of `SurrogatePipeline`.
     confidence : float
     random_state : int, Generator, RandomState or None
 
@@ -80,6 +84,8 @@ class SobolIndices(VarianceAnalyser):
         Symmetric, with 0 on the diagonal; only if asked for.
     aggregated_first_order_, aggregated_total_order_, aggregated_second_order_ : ndarray
         The outputs' indices, weighted by their variances.
+    rank_interval_, aggregated_rank_interval_ : ndarray of int, shaped like `total_order_interval_`
+        The best and the worst rank, from 1, that the total indices' intervals allow each input.
     names_ : list of str
         The inputs or groups, in the order of the indices.
     method_ : str
@@ -93,6 +99,8 @@ class SobolIndices(VarianceAnalyser):
         that have no replicates.
     n_calls_ : int
     reliable_ : bool
+        For over eight outputs it is the aggregate's verdict, which a few slight ones do not decide.
+    reliable_outputs_ : ndarray of bool, of shape (m,)
     warnings_, causes_ : tuple of str
         Each reason to distrust the indices, and a short, stable code for each.
 
@@ -114,6 +122,19 @@ class SobolIndices(VarianceAnalyser):
     second_order: bool = False
 
     _direct_methods = ("pick-freeze",)
+    _refinement = 8
+
+    def fixable(self, tolerance: float = 0.01, *, output: int | str | None = None) -> Any:
+        """Return a frame of the inputs, the weakest first, with the error of fixing each and all before it.
+
+        `error` is the mean squared error as a share of the variance, on average over the values that they
+        may be fixed at. `error_high` is its upper limit, and an input is `fixable` if that is within
+        `tolerance`. Several outputs are judged by their aggregate, unless one `output` is given.
+        """
+        row = self._row_of(output)
+        frame = fixing_frame(self._ranking()[1][row], self.names_, check_fraction("tolerance", tolerance))
+        frame.attrs.update(verdict_of(self.warnings_))
+        return frame
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -186,6 +207,9 @@ class SobolIndices(VarianceAnalyser):
             parts.append(np.array([((pairs.T * row) @ pairs)[i, j] for row in variances[:, order == 2]]))
         return np.hstack(parts)
 
+    def _ranked(self) -> slice:
+        return slice(len(self._groups), 2 * len(self._groups))
+
     def _noise_parts(self) -> FloatArray:
         k = len(self._groups)
         return np.repeat([0.0, 1.0, 0.0], [k, k, k * (k - 1) // 2 * self.second_order])
@@ -208,18 +232,23 @@ class SobolIndices(VarianceAnalyser):
         if adaptive and n < _FEWEST_USEFUL_ROWS:
             return self._by_surrogate_alone(base)
         self._require_budget(MIN_ROWS * self._calls_per_row(), ", or use method='surrogate'")
-        trained, shares = self._try_surrogate(base, 2 * n, _BREAK_EVEN / n) if adaptive else (None, None)
+        rivalry = _BREAK_EVEN / n, _FEWEST_USEFUL_ROWS / n
+        trained, shares = self._try_surrogate(base, 2 * n, *rivalry) if adaptive else (None, None)
         if shares is not None:
             return shares
         self.method_ = "pick-freeze"
         planned, n = n, self._rows_after_listening(base, n)
         study = PickFreeze(base, n, self._groups.members, self.second_order, min(planned, n * 5 // 4))
         shares = study.shares(self.confidence)
-        if trained is None or not 0 < trained.unexplained.max() < _USELESS_CONTROL:
+        if (
+            trained is None
+            or not 0 < np.min(trained.unexplained, where=shares.variance > 0, initial=1) < _USELESS_CONTROL
+        ):
             return shares
         controlled = study.controlled_shares(self._controls(trained, n, problem.inputs), self.confidence)
-        widths = [np.nansum((each.indices.below + each.indices.above) ** 2) for each in (controlled, shares)]
-        return controlled if widths[0] < _CONTROL_GAIN**2 * widths[1] else shares
+        if (gains := controlled.widths < _CONTROL_GAIN**2 * shares.widths).all():
+            return controlled
+        return shares.mixed(replace(controlled, concerns=()), gains)
 
     def _rows_after_listening(self, base: BaseRuns, n: int) -> int:
         """Repeat a few runs to see whether the model is noisy, and return the rows that are then left."""

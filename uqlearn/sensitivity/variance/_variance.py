@@ -2,22 +2,24 @@
 
 import sys
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+from sklearn.base import clone
 
 from uqlearn._support.causes import Concern
 from uqlearn._support.checks import check_choice, draw_seed
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import MIN_Q2, Evaluator, Function, Problem, critical_value
+from uqlearn.core import MIN_Q2, Evaluator, Function, Problem, critical_value, quietly
 from uqlearn.inputs import Inputs, empirical_inputs
 from uqlearn.sensitivity._base import Analyser, is_cheap
 from uqlearn.sensitivity._coverage import unlike
 from uqlearn.sensitivity._groups import split_block
 from uqlearn.sensitivity._indices import Indices
-from uqlearn.sensitivity._sample import Sample
+from uqlearn.sensitivity._sample import MIN_RUNS, Sample
 from uqlearn.sensitivity.variance._cross_validated import (
     MIN_TRAINING_RUNS,
     CrossValidatedSurrogate,
@@ -26,6 +28,7 @@ from uqlearn.sensitivity.variance._cross_validated import (
     without_copula,
 )
 from uqlearn.sensitivity.variance._event import EventStudy
+from uqlearn.sensitivity.variance._evidence import EARLIER, convergence_frame
 from uqlearn.sensitivity.variance._expansion import expansion_shares
 from uqlearn.sensitivity.variance._looks import FIRST_LOOKS, NO_ROOM_FOR_NOISE, Looks, through_limit_state
 from uqlearn.sensitivity.variance._neighbours import MAX_ROWS, NeighbourGame
@@ -34,6 +37,7 @@ from uqlearn.sensitivity.variance._rows import shares_under_rows
 from uqlearn.sensitivity.variance._shares import Shares
 from uqlearn.sensitivity.variance._subsets import Scheme
 from uqlearn.surrogates import (
+    Candidate,
     Points,
     Rescaled,
     as_function,
@@ -47,6 +51,12 @@ DEFAULT_BUDGET = 5000
 SURROGATE_CALLS = 2**18
 #: The fewest rows that are spent on a surrogate, however many calls each takes.
 SURROGATE_ROWS = 2048
+# The outputs that a surrogate may be asked for in all: also about a second.
+_SURROGATE_VALUES = 2**26
+# A surrogate that misses more of the variance than this errs by more than half of those calls do.
+_FINE = 1e-4
+# A half-width from sampling a surrogate that is worth sampling it again.
+_COARSE = 0.02
 # The most runs that the default surrogate is trained on; its cost grows with their cube.
 _MAX_TRAINING_RUNS = 1024
 # With this share of the budget left, sampling takes over from a surrogate that has failed its last check.
@@ -67,6 +77,14 @@ class VarianceAnalyser(Analyser):
     #: The methods that sample the model itself.
     _direct_methods: ClassVar[tuple[str, ...]]
     _averages_rows = False
+    _aggregates = True
+    #: How many times more a surrogate may be sampled, unless `_sample_cheaply` sees to that.
+    _refinement: ClassVar[int] = 0
+    #: The winner of a race among surrogates, which need not be run again on more runs.
+    _rival: Candidate | None = None
+    #: For `convergence`: the runs to analyse again in part, or else the ranking indices of the first calls.
+    _runs: Sample | None = None
+    _earlier: Sequence[tuple[int, Indices]] = ()
 
     def fit(self, problem: Any, y: Any = None, *, inputs: Any = None, estimator: Any = None) -> Self:
         """Analyse a `Problem`, runs `(X, y)` that you already have, or a fitted regressor.
@@ -78,12 +96,47 @@ class VarianceAnalyser(Analyser):
         subject = self._start(problem, y, inputs)
         if estimator is not None and (self.target != "event" or isinstance(subject, Sample)):
             raise ValueError("estimator explains failure, so it needs a Problem and target='event'.")
-        self._estimator = estimator
+        self._estimator, self._rival, self._runs, self._earlier = estimator, None, None, ()
         try:
             self._analyse(subject)
         finally:
             del self._estimator
         return self
+
+    def convergence(self, output: int | str | None = None) -> Any:
+        """Return the total indices or effects on the first eighth, quarter and half of the runs, and all.
+
+        It is a frame by `n_runs` and input, of one `output` or by default the aggregate. It costs no run.
+        """
+        row, (label, final) = self._row_of(output), self._ranking()
+        steps = list(self._earlier)
+        if (runs := self._runs) is not None:
+            method = self.method_ if self.method_ == "neighbors" else "surrogate"
+            again = clone(self).set_params(method=method, random_state=0)
+            again._groups = self._groups
+            for count in (count for share in EARLIER if (count := int(share * len(runs))) >= MIN_RUNS):
+                with quietly():
+                    again._again(runs[:count])
+                steps.append((count, again._ranking()[1]))
+            steps.append((len(runs), final))
+        if not steps:
+            raise ValueError(
+                "convergence needs runs of the model's output, and these indices are of a failure, or of a "
+                "surrogate that came without its runs. Fit on a Problem or on (X, y), or use a Study."
+            )
+        return convergence_frame([(count, each[row]) for count, each in steps], self.names_, label)
+
+    def _again(self, runs: Sample) -> None:
+        """Analyse some of the runs that an earlier fit has looked at and scaled."""
+        self._reset()
+        self._concerns, self._columns, self._units, self._noise, self._swapped = [], {}, None, None, None
+        self.names_ = self._groups.names
+        self._scaled(runs.outputs)
+        self._fit_sample(runs)
+
+    @abstractmethod
+    def _ranked(self) -> slice:
+        """Return the columns of the shares by which the inputs are ranked."""
 
     @abstractmethod
     def _scheme(self) -> Scheme:
@@ -126,7 +179,12 @@ class VarianceAnalyser(Analyser):
         return 16_000 if self.target == "event" else max(DEFAULT_BUDGET, 64 * (len(self._groups) + 2))
 
     def _cheap_calls(self) -> int:
-        return max(SURROGATE_CALLS, SURROGATE_ROWS * (len(self._groups) + 2))
+        return max(self._affordable(SURROGATE_CALLS), SURROGATE_ROWS * (len(self._groups) + 2))
+
+    def _affordable(self, n_calls: int) -> int:
+        """Call a surrogate less often where its outputs are so many that they would set the time."""
+        width = len(self._swapped.rmse) if self._swapped else len(self._unit_column)
+        return min(n_calls, _SURROGATE_VALUES // width)
 
     def _fit_problem(self, problem: Problem) -> None:
         self._check_inputs(problem.inputs)
@@ -186,7 +244,9 @@ class VarianceAnalyser(Analyser):
             and split_block(sample.inputs, self._groups.members)
         ):
             sample = replace(sample, inputs=without_copula(sample.inputs))
-        return CrossValidatedSurrogate(self.surrogate, sample, self._rng)
+        trained = CrossValidatedSurrogate(self.surrogate, sample, self._rng, self._rival)
+        self._rival = trained.rival
+        return trained
 
     def _train_on(self, X: FloatArray, outputs: FloatArray) -> CrossValidatedSurrogate:
         inputs = self._evaluator.problem.inputs
@@ -218,22 +278,26 @@ class VarianceAnalyser(Analyser):
         return self._train_on(X, outputs)
 
     def _try_surrogate(
-        self, base: BaseRuns, n_runs: int, rival_error: float
+        self, base: BaseRuns, n_runs: int, rival_error: float, scarcity: float
     ) -> tuple[CrossValidatedSurrogate, Shares | None]:
         """Train on n_runs. Go on with the surrogate alone if it promises to pass, and to beat sampling.
 
-        `rival_error` is the unexplained share at which sampling the model would do as well.
+        `rival_error` is the unexplained share at which sampling the model would do as well. `scarcity` is
+        the fewest rows worth sampling over those in the budget: near 1, even a poor surrogate does better.
         """
         trained = self._looks(base, min(n_runs, FIRST_LOOKS[-1]))
         most = self._most_training_runs()
         # The error falls faster than this on a smooth or kinked model, and a little slower across a jump.
-        forecast = min(trained.unexplained.max(), 1) * len(trained) / most
+        forecast = min(trained.typical, 1) * len(trained) / most
         if not trained.unexplained.any() and not trained.check.passed:
             return trained, None
-        if forecast > min(1 - MIN_Q2, rival_error) or self._evaluator.n_crashed:
+        if forecast > max(min(1 - MIN_Q2, rival_error), scarcity**2) or self._evaluator.n_crashed:
             return trained, None
         trained = self._complete(trained, base)
-        if not trained.check.passed and self._evaluator.remaining >= _ENOUGH_LEFT * self._evaluator.budget:
+        if (
+            trained.typical > 1 - MIN_Q2
+            and self._evaluator.remaining >= _ENOUGH_LEFT * self._evaluator.budget
+        ):
             return trained, None
         return trained, self._trust(trained, self._evaluator.problem.inputs)
 
@@ -248,12 +312,19 @@ class VarianceAnalyser(Analyser):
             return self._adopt(
                 trained, self._sample_cheaply(clipped, inputs, self._cheap_calls()).plus(beyond, beyond)
             )
-        shares = self._regressor_shares(trained.regressor, inputs, self._cheap_calls())
+        is_ample = trained.typical > _FINE and self._affordable(SURROGATE_CALLS) == SURROGATE_CALLS
+        n_calls = self._cheap_calls() // (2 if is_ample else 1)
+        shares = self._regressor_shares(trained.regressor, inputs, n_calls)
+        # A skewed output may leave more error in the sampling of its surrogate than in the surrogate.
+        is_coarse = np.any(shares.indices.above[-1] > max(_COARSE, trained.typical**0.5))
+        if is_coarse and (finer := self._affordable(self._refinement * SURROGATE_CALLS)) > n_calls:
+            shares = self._regressor_shares(trained.regressor, inputs, finer)
         return self._adopt(trained, trained.with_tail_error(shares, inputs))
 
     def _adopt(self, trained: CrossValidatedSurrogate, shares: Shares) -> Shares:
         units, check = self._unit_column.squeeze()[()], trained.check
         self.method_, self.surrogate_ = "surrogate", Rescaled.of([trained.regressor], units=units)
+        self._runs = self._runs or replace(trained.sample, inputs=self._evaluator.problem.inputs)
         self.check_ = replace(
             check, **{key: getattr(check, key) * units for key in ("rmse", "y", "y_predicted")}
         )
@@ -294,14 +365,14 @@ class VarianceAnalyser(Analyser):
         if (shares := self._from_design(sample)) is not None:
             self._finish(shares)
             return
-        trained = None
+        trained, self._runs = None, sample
         if self.method in ("auto", "surrogate"):
             used = sample[: None if check_surrogates(self.surrogate) else _MAX_TRAINING_RUNS]
             trained = self._train(used)
             trained.check_on(sample.X[len(used) : MAX_ROWS], sample.outputs[len(used) : MAX_ROWS])
-        if trained is None or (self.method == "auto" and trained.unexplained.max() > 1 - MIN_Q2):
+        if trained is None or (self.method == "auto" and trained.typical > 1 - MIN_Q2):
             game = NeighbourGame(sample, self._groups.members, self._rng)
-            if trained is None or game.unexplained.max() < trained.unexplained.max():
+            if trained is None or np.mean(game.unexplained - np.minimum(trained.unexplained, 1)) <= 0:
                 if sample.inputs is not None and not self._concerns:
                     self._concerns += unlike(sample.X, sample.inputs)
                 self._finish(self._by_neighbours(game))
@@ -386,15 +457,23 @@ class VarianceAnalyser(Analyser):
                     "bound.",
                     "The runs may depend on one another, or a few decide the variance: add runs from the "
                     "inputs.",
+                    about=None if outside[-1].any() else outside[:-1].any(axis=1),
                 )
             )
             indices = replace(indices, value=np.where(outside, np.clip(indices.value, 0, 1), indices.value))
         indices = indices.within(0, 1)
         self._publish_shares(indices if len(shares.variance) > 1 else indices[:1])
+        self._weights = shares.variance
+        if self._runs is not None or self.target != "output":
+            return
+        if self._structure or not is_cheap(self._evaluator.problem):
+            n_runs = len(self._structure.rows) if self._structure else self._evaluator.n_calls
+            self._earlier = [
+                (round(share * n_runs), each[:, self._ranked()].within(0, 1).placed(self._groups.active))
+                for share, each in (*shares.earlier, (1, indices))
+            ]
 
-    def _output_names(self, n_rows: int) -> list[str]:
-        return [*super()._output_names(n_rows - 1), "aggregated"] if n_rows > 1 else ["y"]
 
-    def _set(self, name: str, indices: Indices) -> None:
-        super()._set(name, indices[: max(len(indices.value) - 1, 1)])
-        super()._set(f"aggregated_{name}", indices[-1:])
+def keep_runs(analyser: VarianceAnalyser, X: FloatArray, outputs: FloatArray, inputs: Inputs) -> None:
+    """Give an analyser of a surrogate the runs behind that, for its `convergence`."""
+    analyser._runs = Sample(X, outputs, inputs.names, inputs)

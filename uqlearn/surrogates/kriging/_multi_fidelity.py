@@ -6,14 +6,18 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from uqlearn._support.causes import Concern
 from uqlearn._support.checks import as_real, warn_user
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
+from uqlearn.core import warn_unreliable
 from uqlearn.surrogates._base import IntervalRegressor
 from uqlearn.surrogates._training_record import note_runs
 from uqlearn.surrogates.kriging._kriging import Kriging
 
 _LEAST_RUNS = 3
+# A factor and an offset take two runs. On under three more, Student's error has no variance.
+_RUNS_FOR_ERRORS = 5
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,9 @@ class MultiFidelityKriging(IntervalRegressor):
                 f"The best fidelity has {rows[-1].sum()} runs and the cheapest only {rows[0].sum()}. Check "
                 "their order: the cheapest comes first, or has the lowest number."
             )
+        if few := [int(each.sum()) for each in rows[1:] if each.sum() < _RUNS_FOR_ERRORS]:
+            finding = f"A fidelity has only {few[0]} runs, so the standard deviations may be far too small."
+            warn_unreliable([Concern("too_few_runs", finding, f"Give it {_RUNS_FOR_ERRORS} runs or more.")])
         note_runs(self, X[rows[-1]], y[rows[-1]])
         self._flat, self._chains = (
             y.ndim == 1,

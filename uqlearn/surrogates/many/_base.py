@@ -67,7 +67,8 @@ class ManyOutputRegressor(MultiOutputMixin, RegressorMixin, PointsEstimator, ABC
         if self.limits is None or not self.root_.signs.any():
             return std
         low, high = self._limits.T
-        nearest: FloatArray = np.where(mean - low < high - mean, low, high)
+        nearest = np.array(np.broadcast_to(high, mean.shape))
+        np.copyto(nearest, low, where=mean - low < high - mean)
         np.copyto(nearest, mean, where=np.isinf(nearest))
         rise, tangent = np.abs(self.root_(mean) - self.root_(nearest)), self.root_.stretch(mean) + 1e-300
         secant = np.divide(np.abs(mean - nearest), rise, out=tangent.copy(), where=rise > 1e-6)

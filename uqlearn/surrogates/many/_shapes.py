@@ -12,7 +12,7 @@ from uqlearn._support.typing import FloatArray
 #: The roots that are tried, from the identity to the logarithm.
 ORDERS = (1.0, 1.5, 2.0, 4.0, 8.0, math.inf)
 # Outputs are a curve or a field if half as many components as they could need miss under this share.
-_FEW_SHAPES = 1e-4
+_FEW_SHAPES = 1e-3
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,8 @@ class SparsePolynomials(ManyOutputRegressor):
     _has_local_std = False
 
     def _fit(self, points: Points, Y: FloatArray, warm: bool) -> None:
-        columns, factors = self._columns(*self._rooted(points, Y), reduce=has_few_shapes(Y)), _factors(points)
+        T, missed = self._rooted(points, Y)
+        columns, factors = self._columns(T, missed, reduce=has_few_shapes(T)), _factors(points)
         most = int(_MAX_TERMS * min(math.sqrt(_FULL_COLUMNS / columns.shape[1]), 1))
         fits = [_grown(factors, column, most) for column in columns.T]
         self._variances = np.mean(self._restored(np.transpose([errors for _, errors in fits])) ** 2, axis=0)

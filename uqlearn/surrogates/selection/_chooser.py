@@ -194,20 +194,21 @@ class Chooser:
         return replace(self, scores=scores, evidence=np.full(len(scores), float(_RECENT)), recent=())
 
 
-def best_overall(candidates: Sequence[Candidate], examples: Examples, rng: np.random.Generator) -> Candidate:
-    """Return the candidate whose held-out predictions miss the least of the outputs' variances."""
+def best_overall(
+    candidates: Sequence[Candidate],
+    examples: Examples,
+    rng: np.random.Generator,
+    n_folds: int = 5,
+    handicaps: Any = 1.0,
+) -> Candidate:
+    """Return the candidate that misses the least of the outputs' variances, on so many folds of five."""
     if len(candidates) == 1:
         return candidates[0]
     splits, scale = folds(5, examples.points.X, examples.y, rng), centre_and_scale(examples.y)[1]
     chooser = Chooser.among(candidates).cross_validated(
-        examples, splits, lambda truth, predicted: ((predicted - truth) / scale) ** 2
+        examples, splits[:n_folds], lambda truth, predicted: ((predicted - truth) / scale) ** 2
     )
-    return candidates[int(chooser.scores.argmin())]
-
-
-def fit_best(candidates: Sequence[Candidate], examples: Examples, rng: np.random.Generator) -> Any:
-    """Return the best of the candidates as a fitted regressor of physical points."""
-    return Blend.of(best_overall(candidates, examples, rng), examples).exported(examples.points)
+    return candidates[int(np.argmin(chooser.scores + np.log(handicaps)))]
 
 
 def typical_size(errors: FloatArray) -> FloatArray:

@@ -149,12 +149,8 @@ def given_candidates(surrogate: Any, inputs: Inputs, rng: np.random.Generator) -
 def overall_candidates(
     surrogate: Any, inputs: Inputs | None, points: Points, rng: np.random.Generator
 ) -> list[Candidate]:
-    """Return the regressors to try over the whole of the inputs, where those are known, on such points.
-
-    They are the user's own; with None, a chaos expansion; and with "auto", kriging too.
-    """
-    automatic = [PolynomialChaos(), WarpedKriging()][: 1 if surrogate is None else 2 * has_auto(surrogate)]
-    estimators = [*automatic, *check_surrogates(surrogate)]
+    """Return the user's regressors, to try on such points over all of the inputs, if those are known."""
+    estimators = check_surrogates(surrogate)
     seeds = (seeded(each if inputs is None else supply_inputs(each, inputs), rng) for each in estimators)
     candidates = [Candidate(each, type(each).__name__, _physical(each, points.inputs)) for each in seeds]
     # Only a composite can pick its columns by name.
