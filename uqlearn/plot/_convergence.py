@@ -27,7 +27,7 @@ _WIDE = 30
 
 
 def convergence(
-    estimator: Any, *, output: int | str | None = None, reference: float | None = None, ax: Axes | None = None
+    estimator: Any, *, output: int | str = 0, reference: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the running estimate and its interval against the calls spent.
 
@@ -40,8 +40,8 @@ def convergence(
         Any whose `estimate` has been called, but `FORM`, `SORM` and `TaylorMoments`; or a fitted
         `SurrogatePipeline` or `SurrogateSwap`, which show the surrogate's probability batch by batch.
         Fitted `SobolIndices` or `ShapleyEffects` show their leading indices on the first of their runs.
-    output : int or str, optional
-        Which of several outputs; by default the first, or an analyser's aggregate.
+    output : int or str
+        Which of several outputs. For an analyser the default is their aggregate, so give the first by name.
     reference : float, optional
         A known value to compare with.
     ax : matplotlib Axes, optional
@@ -62,8 +62,8 @@ def convergence(
         "convergence", estimator, (Estimator, SurrogateSwap, SobolIndices, ShapleyEffects), _TAKES
     )
     if isinstance(estimator, SobolIndices | ShapleyEffects):
-        return settling(estimator, output, ax)
-    estimator, output = _sampler(estimator), output or 0
+        return settling(estimator, output or None, ax)
+    estimator = _sampler(estimator)
     learns = isinstance(estimator, SurrogatePipeline | SurrogateSwap)
     result = last_result(estimator) if learns else result_of("convergence", estimator)
     names = ["y1"] if result is None else result.output_names

@@ -139,7 +139,9 @@ def settling(analyser: SobolIndices | ShapleyEffects, output: int | str | None, 
     ax.set(xlabel="model calls", ylabel=frame.columns[0].replace("_", " "), xscale="log")
     ax.set_xticks(value.index, [f"{count:,}" for count in value.index])
     ax.minorticks_off()
-    title = f"{type(analyser).__name__}, with {interval_label(analyser.confidence)}s"
+    labels = [*report_of(analyser).placed.labels(), "all outputs together"]
+    subject = f" of {short(labels[report_of(analyser).row_of(output)])}" * (len(labels) > 2)
+    title = f"{type(analyser).__name__}{subject}, with {interval_label(analyser.confidence)}s"
     return finish(ax, title, reliable=analyser.reliable_)
 
 

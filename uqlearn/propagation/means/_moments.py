@@ -194,7 +194,9 @@ class Moments(MomentsEstimator):
         points = self._replicates.count * self._replicates.plan.points_per_draw
         size = min(self._evaluator.remaining // points, self._replicates.largest_round)
         drawn = self._sums.tally.n // points
-        if self.design == "sobol" and not self._refining and drawn + size:
+        # A swapped problem keeps its released points, since its surrogate's error is the larger.
+        is_first = not self._refining and self.problem_.approximation is None
+        if self.design == "sobol" and is_first and drawn + size:
             # A few points past a power of two spoil a sequence's balance, and cost more than they bring.
             size = max((1 << (drawn + size).bit_length() - 1) - drawn, 0)
         if not self._has_target:
