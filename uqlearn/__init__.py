@@ -85,7 +85,7 @@ from uqlearn.sensitivity import (
     SobolIndices,
 )
 from uqlearn.stochastic import ProbabilityCurve
-from uqlearn.study import ExceedanceEstimate, Study
+from uqlearn.study import ExceedanceEstimate, ProbabilityBounds, Study
 from uqlearn.surrogates import (
     ActiveSubspace,
     ElasticNetSurrogate,
@@ -174,6 +174,7 @@ __all__ = [
     "ParticleSplitting",
     "PolynomialChaos",
     "PolynomialChaosFeatures",
+    "ProbabilityBounds",
     "ProbabilityCurve",
     "ProbabilityEstimate",
     "Problem",

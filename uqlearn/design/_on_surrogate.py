@@ -1,6 +1,6 @@
-"""The target of a design: optimise on one surrogate for all designs, and run on the best one's boundaries."""
+"""The target of a design: optimise on one surrogate for all designs, and run where the best one is decided."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from uqlearn._support.typing import BoolArray, FloatArray
-from uqlearn.core import MIN_Q2, ProbabilityEstimate, Problem
-from uqlearn.design._constraint import POINTS, Constraint, Tail
-from uqlearn.design._problem import DesignProblem
-from uqlearn.design._search import Excess, Solution, cheapest, differences, remembered
+from uqlearn.core import Problem
+from uqlearn.design._constraint import Constraint
+from uqlearn.design._cost import CostTerm
+from uqlearn.design._outcome import OPTIMISM, REACH, Outcome, Search, conclude
+from uqlearn.design._problem import SYSTEM, DesignProblem
+from uqlearn.design._search import Solution
+from uqlearn.design._surface import SCREENED, Surface
 from uqlearn.learning import (
-    MAX_HALF_WIDTH,
     MIN_RUNS,
     Batch,
     Draw,
     Evidence,
+    Fit,
     State,
     Surrogates,
     Target,
@@ -27,250 +30,273 @@ from uqlearn.learning import (
 
 # The first design: runs for each coordinate of the surrogate, and the most of the budget that it may take.
 _FIRST_PER_INPUT, _FIRST_SHARE = 5, 0.3
-# Its inputs reach so many standard deviations. A constraint is in doubt if it would bind with the surrogate
-# so many of its own off.
-_REACH = 3.0
 _BATCHES = 12
-# Until this share of the budget, the search trusts a design that is within so many deviations of being
-# feasible. That sends runs to wherever a cheaper one may hide.
-_OPTIMISTIC_SHARE, _OPTIMISM = 0.55, 2.0
+# Until this share of the budget the search is optimistic, which sends runs to wherever a better design may
+# hide.
+_OPTIMISTIC_SHARE = 0.55
 # Designs are alike if the moves between them would change a reliability index by less than this in all.
 _ALIKE = 0.5
 # Runs that measure the error lie this far from the design in that sense, since it will move once more. This
 # share of a batch lies further afield. A move of 1 is at most such a part of a variable's range.
 _NEARBY, _AFIELD, _AFIELD_SHARE, _LONGEST, _TRIES = 0.15, 2.0, 0.3, 0.05, 20
-# A constraint is active within this much of its limit, in reliability index.
-_ACTIVE = 0.02
-# The search for a start looks at so many designs with so many points, and descends from the best few.
-_SCREENED, _SCREENING_POINTS, _STARTS = 48, 256, 2
+# An expected loss below this share of the cost is not measured, nor is any probability below the second.
+_NEGLIGIBLE_LOSS, _FLOOR = 1e-5, 1e-30
+# The probability at which an event with no limit is first looked at.
+_FIRST_LEVEL = 1e-3
+_COST = "<cost>"
+
+
+def limits_of(given: Any, names: Sequence[str]) -> dict[str, float]:
+    """Return the limit on each constraint; with None, there are none."""
+    if given is None or not names:
+        return {}
+    if isinstance(given, Mapping) and set(given) == set(names):
+        return {name: float(given[name]) for name in names}
+    if not isinstance(given, Mapping) and np.shape(given) in ((), (len(names),)):
+        return dict(
+            zip(names, np.broadcast_to(np.asarray(given, dtype=float), len(names)).tolist(), strict=True)
+        )
+    raise ValueError(
+        f"probability must be one limit, or one for each of the constraints {list(names)}; got {given!r}."
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
-    """The best design so far, each constraint as aimed at it, and their slopes there."""
+class BestDesign(Target):
+    """The least cost within the limits or, with a `sign` of -1, the largest expected loss.
 
-    found: Solution
-    constraints: tuple[Constraint, ...]
-    slopes: FloatArray
-    path: tuple[FloatArray, ...]
-    hopeful: bool = False
-
-    @property
-    def z(self) -> FloatArray:
-        return self.found.z
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """The design whose intervals end at their limits, and the least that the optimum may cost."""
-
-    found: Solution
-    least: float
-    probabilities: dict[str, ProbabilityEstimate]
-    #: Whether the runs show that no design is feasible.
-    hopeless: bool
-
-    @property
-    def active(self) -> tuple[bool, ...]:
-        return tuple((self.found.excess > -_ACTIVE).tolist())
-
-
-@dataclass(frozen=True, eq=False)
-class Constraints(Target):
-    """The constraints share every run, and the surrogates' coordinates."""
+    The constraints and the cost share every run, and the surrogates' coordinates. `start` is the end of
+    another search on the same problem, whose surrogates go on.
+    """
 
     problem: Problem
     design: DesignProblem
-    limits_of: Callable[[Sequence[str]], list[float]]
     limits: Any
     confidence: float
     surrogates: Surrogates
     tolerance: float
+    spread: float = 0.0
+    sign: int = 1
+    start: Search | None = None
 
     @cached_property
     def key(self) -> str:
-        space = self.design._space
-        costs = [f"{space.cost(z):.6g}" for z in self.design._allowed[:_SCREENED]]
-        return key_of(
-            "design", self.problem, repr(self.limits), space.low.tolist(), space.high.tolist(), costs
-        )
+        design, space = self.design, self.design._space
+        aims = repr(self.limits), repr(design.failure_cost), self.spread, self.sign, design._cost.signature
+        return key_of("design", self.problem, space.low.tolist(), space.high.tolist(), space.choices, aims)
+
+    @cached_property
+    def _first_key(self) -> str:
+        return key_of("designs", Problem(self.problem.model, self.problem.inputs))
 
     def evidence(self, state: State) -> Evidence:
-        return Evidence.of(state.log, self.problem, space=self.problem.inputs, targeted=True)
+        return Evidence.of(state.log, self.problem, targeted=self.problem.has_threshold)
+
+    def has_first_design(self, state: State) -> bool:
+        """Runs that were made for one design say nothing of the others."""
+        return bool(state.log.drawn_for(self._first_key).any())
+
+    def is_ready(self, state: State) -> bool:
+        if state.log.runs.width:
+            self.design._cost.columns(state.log.runs.names, state.log.runs.width)
+        return self.has_first_design(state) and self.evidence(state).is_informative
 
     def first_design(self, state: State, rng: np.random.Generator) -> Any:
-        """Fill the space of designs and inputs together."""
-        design, k, rows = self.design, self.design._space.dim, []
+        """Fill the space of designs and inputs together, with each label at least once."""
+        family, space, rows = self.design._family, self.design._space, []
         n = min(_FIRST_PER_INPUT * self.problem.inputs.standard_dim, _FIRST_SHARE * state.budget)
-        dim = k + design._inputs_at(design._allowed[0]).standard_dim
-        cube = even_design(min(int(max(MIN_RUNS, n)), state.remaining), dim, rng)
-        for z, U in zip(cube[:, :k], _REACH * (2 * cube[:, k:] - 1), strict=True):
-            nearest = design._allowed[np.linalg.norm(design._allowed - z, axis=1).argmin()]
-            rows.append(design._inputs_at(z if design._space.allows(z) else nearest).from_standard([U]))
-        return self.checked(state, np.concatenate(rows), rng)
+        labels = max((len(each.labels or ()) for each in self.problem.inputs.variables), default=0)
+        n = int(max(MIN_RUNS, n, min(2 * labels, state.budget / 2)))
+        n = min(max(n - len(self.evidence(state)), n // 2), state.remaining)
+        cube = even_design(n, space.dim + family.at(family.allowed[0]).standard_dim, rng)
+        for z, U in zip(
+            space.snapped(cube[:, : space.dim]), REACH * (2 * cube[:, space.dim :] - 1), strict=True
+        ):
+            nearest = family.allowed[np.linalg.norm(family.allowed - z, axis=1).argmin()]
+            rows.append(family.at(z if space.allows(z) else nearest).from_standard([U]))
+        X = self.checked(state, np.concatenate(rows), rng)
+        # One run shows whether the outputs that the cost names exist.
+        is_trial = self.design._cost.outputs and not (len(state.log) or state.spent)
+        return X[:1] if is_trial else Batch.of(X, Draw(self._first_key))
 
     def batch_size(self, state: State) -> int:
         return state.batch_size or max(MIN_RUNS // 2, round(state.budget / _BATCHES))
 
     def learn(self, state: State, rng: np.random.Generator) -> Search:
-        last, design, constraints = state.fit, self.design, []
+        last, design, family, constraints = state.fit or self.start, self.design, self.design._family, []
         self.evidence(state).require()
-        z, events = last.z if last else design._allowed[0], design._events(state.log.runs)
-        for k, (name, limit) in enumerate(zip(events, self.limits_of(list(events)), strict=True)):
-            problem, before = design._constraint(events[name], z), last and last.constraints[k].survey
-            evidence = Evidence.of(
-                state.log, problem, problem.judged, space=self.problem.inputs, targeted=True
+        z, events = last.z if last else family.allowed[0], design._events(state.log.runs)
+        limits, losses = limits_of(self.limits, list(events)), design._losses(list(events))
+        events = {SYSTEM: design._whole_event()} | events
+        before = {each.name: each for each in last.constraints} if last else {}
+        for name in dict.fromkeys([*limits, *losses]):
+            problem, old = design._with_event(family.at(z), events[name]), before.get(name)
+            overall = design._with_event(family.envelope, events[name])
+            evidence = Evidence.of(state.log, overall, overall.judged, targeted=True)
+            drawn = self.drawn(state, name, z, last.slopes[name] if last and old else 0 * z)
+            fit = self._fit(
+                state, replace(evidence, problem=problem, space=family.envelope), old and old.fit, drawn, rng
             )
-            drawn = self._drawn(state, name, z, last.slopes[k] if last else 0 * z)
-            fit = self.surrogates.fit(evidence, before and before.fit, None, drawn, state.remaining > 0, rng)
-            each = Constraint(name, limit, events[name], fit, before)
-            constraints.append(each if last else each.aimed(problem, drawn, rng))
+            limit, loss = limits.get(name, 1.0), losses.get(name, 0.0)
+            floor = min(self._floor(loss, last), limit) if loss else limit
+            level = min(max(old.level if old else _FIRST_LEVEL, floor), limit)
+            each = Constraint(name, events[name], limit, loss, floor, level, fit, old and old.survey)
+            constraints.append(each if old else each.aimed(family, z, problem, drawn, rng))
+        cost_fit = None
+        if outputs := design._cost.outputs:
+            evidence = Evidence.of(state.log, Problem(design.model, family.envelope), outputs)
+            cost_fit = self._fit(state, evidence, last and last.cost_fit, self.drawn_for_cost(state, z), rng)
+        search = Search([Solution(z, np.nan, np.empty(0))], tuple(constraints), cost_fit)
         hopeful = state.spent < _OPTIMISTIC_SHARE * state.budget and self.tolerance > 0
-        return self._moved(state, constraints, z, last.path if last else (), hopeful, rng)
+        return self.moved(state, replace(search, path=state.fit.path if state.fit else ()), hopeful, rng)
 
     def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
-        search, design = state.fit, self.design
-        wanting, batch = self._wanting(state) or search.constraints, Batch.of(state.X[:0])
+        search, family, batch = state.fit, self.design._family, Batch.of(state.X[:0])
+        wanting = self._wanting(state) or [*search.constraints, *[None] * bool(search.cost_fit)]
         counts = np.bincount(
             (np.arange(n) + rng.integers(len(wanting))) % len(wanting), minlength=len(wanting)
         )
         for each, count in zip(wanting, counts.tolist(), strict=True):
-            for u, drawn in zip(*each.survey.batch(count, state, rng), strict=True) if count else ():
+            if each and count:
+                U, marks = each.survey.batch(count, state, rng)
+            else:
+                U, marks = (
+                    rng.standard_normal((count, family.at(search.z).standard_dim)),
+                    np.ones(count, bool),
+                )
+            for u, drawn in zip(U, marks, strict=True):
                 # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
-                afield = drawn and (len(batch) + 1 + rng.random()) * _AFIELD_SHARE % 1 < _AFIELD_SHARE
-                z = self._near(search, _AFIELD if afield else _NEARBY, rng)
-                draw = Draw(f"{self.key} {each.name}", tuple(z.tolist()))
-                batch += Batch.of(design._inputs_at(z).from_standard([u]), draw, drawn and not afield)
+                share = _AFIELD_SHARE * (
+                    2 if (search.hopeful and not each) or not search.found.feasible else 1
+                )
+                afield = drawn and (len(batch) + 1 + rng.random()) * share % 1 < share
+                z = self._afield(search, each, rng) if afield else self._near(search, search.z, _NEARBY, rng)
+                draw = Draw(f"{self.key} {each.name if each else _COST}", tuple(z.tolist()))
+                batch += Batch.of(family.at(z).from_standard([u]), draw, drawn and not afield)
         return batch
 
     def is_settled(self, state: State) -> bool:
         search = state.fit
-        stayed = len(search.path) > 2 and np.all(
-            np.abs(search.path[-3:] - search.z) @ search.slopes.T < _ALIKE
-        )
-        return bool(stayed and not self._wanting(state))
+        stayed = len(search.path) > 2 and all(self.are_alike(search, z) for z in search.path[-3:])
+        return stayed and not self._wanting(state)
 
     def is_answered(self, state: State) -> bool:
-        return all(each.reliable for each in state.assessment.probabilities.values())
+        outcome = state.assessment
+        return not outcome.concerns and all(each.reliable for each in outcome.probabilities.values())
 
     def summary(self, state: State) -> dict[str, Any]:
         found = state.fit.found
         design = {"design": self.design._space.design(found.z), "excess": found.excess.tolist()}
-        return {"value": found.cost, "interval": (np.nan, np.nan), **design}
+        return {"value": self.sign * found.cost, "interval": (np.nan, np.nan), **design}
 
     def assess(self, state: State, rng: np.random.Generator) -> Outcome:
-        """Measure the errors at the best design, and move it so that each interval ends at its limit."""
-        search, design, space = state.fit, self.design, self.design._space
-        if search.hopeful:
-            search = self._moved(state, search.constraints, search.z, (), False, rng)
-        in_doubt, safe, bold = self._in_doubt(search), [], []
-        pools = [each.fine_pool(rng) for each in search.constraints]
-        for each, pool in zip(search.constraints, pools, strict=True):
-            tail = each.tail(rng)
-            tail = replace(tail, U=pool.U, weights=pool.weights) if each in in_doubt else tail
-            # An error is allowed for only up to what a passing surrogate may have.
-            low, high = trusted = np.array([1 - MAX_HALF_WIDTH, 1 + MAX_HALF_WIDTH])
-            if not each.survey.predictor.shift and each.survey.verdict.check.passed:
-                measured = each.survey.verdict.measurement.widened(pool.sampling_error)
-                low, high = np.clip(measured.ends(self.confidence), *measured.factor * trusted)
-            safe.append(replace(tail, limit=each.limit / high))
-            bold.append(replace(tail, limit=each.limit / low))
-        found = cheapest(space, self.excess(safe, search.z), search.z)
-        least = min(cheapest(space, self.excess(bold, search.z), found.z).cost, found.cost)
-        # A design beside this one may be cheaper by as much as the surrogate is unsure there.
-        plain, hopeful = (
-            cheapest(
-                space,
-                self.excess([replace(t.first(POINTS), doubt=d) for t in safe], search.z),
-                found.z,
-                ftol=1e-4,
-            )
-            for d in (0.0, -_OPTIMISM)
-        )
-        probabilities = {
-            each.name: each.estimate(
-                design._constraint(each.event, found.z), pool, each in in_doubt, self.confidence, rng
-            )
-            for each, pool in zip(search.constraints, pools, strict=True)
-        }
-        hopeless = not found.feasible and self._is_hopeless(search, rng)
-        return Outcome(
-            found, min(least, found.cost - max(plain.cost - hopeful.cost, 0)), probabilities, hopeless
-        )
+        return conclude(self, state, rng)
 
-    def excess(self, tails: Sequence[Tail], near: FloatArray) -> Excess:
-        inputs = self.design._inputs_at(near)
-        units = [replace(tail, doubt=0.0).first(POINTS).unit(inputs) for tail in tails]
+    def surface(self, search: Search, rng: np.random.Generator) -> Surface:
+        cost = CostTerm.draw(self.design._cost, search.cost_fit, self.spread, rng)
+        return Surface.of(cost, search.constraints, self.sign, search.z, rng)
 
-        def excess(z: FloatArray) -> FloatArray:
-            inputs = self.design._inputs_at(z)
-            return np.asarray(np.arcsinh(np.divide([tail.quantile(inputs) for tail in tails], units)))
-
-        return remembered(excess)
-
-    def _best(self, tails: Sequence[Tail], z: FloatArray) -> Solution:
-        """Search all the designs."""
-        space, rough = self.design._space, self.excess([tail.first(_SCREENING_POINTS) for tail in tails], z)
-        designs = [Solution(each, space.cost(each), rough(each)) for each in self.design._allowed[:_SCREENED]]
-        starts = [z, *(each.z for each in sorted(designs, key=lambda each: each.rank)[:_STARTS])]
-        best = min((cheapest(space, rough, each, ftol=1e-3) for each in starts), key=lambda each: each.rank)
-        return cheapest(space, self.excess(tails, z), best.z, ftol=1e-4)
-
-    def _moved(
-        self,
-        state: State,
-        constraints: Sequence[Constraint],
-        z: FloatArray,
-        path: tuple[FloatArray, ...],
-        hopeful: bool,
-        rng: np.random.Generator,
-    ) -> Search:
+    def moved(self, state: State, search: Search, hopeful: bool, rng: np.random.Generator) -> Search:
         """Find the best design, and aim the constraints at it."""
-        tails = [each.tail(rng) for each in constraints]
-        z = (found := self._best([replace(tail, doubt=-_OPTIMISM * hopeful) for tail in tails], z)).z
-        plain = self.excess([tail.first(_SCREENING_POINTS) for tail in tails], z)
-        slopes = np.abs(differences(plain, z)) * np.cosh(plain(z))[:, np.newaxis]
-        aimed = (
-            each.aimed(self.design._constraint(each.event, z), self._drawn(state, each.name, z, own), rng)
-            for each, own in zip(constraints, slopes, strict=True)
-        )
-        return Search(found, tuple(aimed), slopes, (*path, z), hopeful)
+        surface = self.surface(search, rng)
+        ranked = self._best(surface.doubted(-OPTIMISM * hopeful), search.z, rng)
+        return self.aimed(state, replace(search, ranked=ranked, hopeful=hopeful), surface, rng)
 
-    def _is_hopeless(self, search: Search, rng: np.random.Generator) -> bool:
-        """Whether surrogates that foresee the runs well allow no design, even if they are far off."""
-        best = self._best([replace(each.tail(rng), doubt=-_REACH) for each in search.constraints], search.z)
-        pairs = zip(search.constraints, best.excess, strict=True)
-        checks = [each.survey.verdict.check for each, excess in pairs if excess > 0]
-        return not best.feasible and all(
-            check.passed or np.min(check.q2) > 1 - (1 - MIN_Q2) ** 2 for check in checks
-        )
+    def aimed(self, state: State, search: Search, surface: Surface, rng: np.random.Generator) -> Search:
+        z, family, constraints = search.z, self.design._family, []
+        slopes = {part.constraint.name: surface.steepness(part, z) for part in surface.parts}
+        for each in search.constraints:
+            problem = self.design._with_event(family.at(z), each.event)
+            constraints.append(
+                each.aimed(family, z, problem, self.drawn(state, each.name, z, slopes[each.name]), rng)
+            )
+        slopes |= {_COST: self._cost_slopes} if search.cost_fit else {}
+        return replace(search, constraints=tuple(constraints), slopes=slopes, path=(*search.path, z))
 
-    def _drawn(self, state: State, name: str, z: FloatArray, slopes: FloatArray) -> BoolArray:
+    def are_alike(self, search: Search, z: FloatArray) -> bool:
+        return all(np.abs(z - search.z) @ each < _ALIKE for each in search.slopes.values())
+
+    def drawn(self, state: State, name: str, z: FloatArray, slopes: FloatArray) -> BoolArray:
         """Mark the runs that were drawn from a constraint's boundary, at a design like this one."""
         return np.asarray(np.abs(state.log.figures(f"{self.key} {name}", len(z)) - z) @ slopes < _ALIKE)
 
-    def _near(self, search: Search, reach: float, rng: np.random.Generator) -> FloatArray:
-        """Draw an allowed design whose moves from the present one change an index by about `reach` in all."""
-        space = self.design._space
-        steps = np.minimum(reach / (space.dim * search.slopes.max(axis=0) + 1e-300), _LONGEST * reach)
-        for _ in range(_TRIES):
-            z = np.abs(search.z + steps * rng.standard_normal(space.dim))
-            if space.allows(z := np.clip(1 - np.abs(1 - z), 0, 1)):
-                return np.asarray(z)
-        return search.z
+    def drawn_for_cost(self, state: State, z: FloatArray) -> BoolArray:
+        return self.drawn(state, _COST, z, self._cost_slopes)
 
-    def _in_doubt(self, search: Search) -> list[Constraint]:
-        inputs, rng = self.design._inputs_at(search.z), np.random.default_rng(0)
+    def in_doubt(self, search: Search) -> list[Constraint]:
+        """Return the constraints that matter, or that would if their surrogates were far off."""
+        family, rng = self.design._family, np.random.default_rng(0)
         return [
             each
             for each in search.constraints
-            if not each.survey.predictor.shift or replace(each.tail(rng), doubt=_REACH).quantile(inputs) >= 0
+            if (not each.survey.predictor.shift and (each.level > each.floor or not each.loss))
+            or replace(each.tail(family, rng), doubt=REACH).quantiles(search.z, [each.floor])[0, 0] >= 0
         ]
 
-    def _wanting(self, state: State) -> list[Constraint]:
-        in_doubt = self._in_doubt(state.fit)
-        return [
+    @property
+    def _cost_slopes(self) -> FloatArray:
+        """A cost is flat at its optimum, so it is nearness that makes designs alike for its errors."""
+        space = self.design._space
+        return np.where(space.labelled, 1e9, 1 / (_LONGEST * space.dim))
+
+    def _floor(self, loss: float, last: Search | None) -> float:
+        if not self.design._cost.is_given:
+            return _FLOOR
+        return (
+            min(max(_NEGLIGIBLE_LOSS * abs(last.found.cost) / loss, _FLOOR), _FIRST_LEVEL)
+            if last
+            else _FIRST_LEVEL
+        )
+
+    def _best(self, surface: Surface, z: FloatArray, rng: np.random.Generator) -> list[Solution]:
+        return surface.explore(z)
+
+    def _fit(
+        self, state: State, evidence: Evidence, last: Fit | None, drawn: BoolArray, rng: np.random.Generator
+    ) -> Fit:
+        return self.surrogates.fit(evidence, last, state.earlier, drawn, state.remaining > 0, rng)
+
+    def _afield(self, search: Search, constraint: Constraint | None, rng: np.random.Generator) -> FloatArray:
+        """Draw a design that is some way off: by turns near this one, near a rival, or anywhere.
+
+        Runs anywhere show whether a cost has a lower valley, or whether no design is feasible indeed.
+        """
+        centres, allowed = [each.z for each in search.ranked[1:]], self.design._family.allowed
+        if not search.found.feasible or (constraint is None and search.hopeful):
+            return np.asarray(allowed[rng.integers(len(allowed))])
+        if centres and (rng.random() < 1 / 2 or not self.design._space.n_free):
+            return self._near(search, centres[rng.integers(len(centres))], _NEARBY, rng)
+        return self._near(search, search.z, _AFIELD, rng)
+
+    def _near(self, search: Search, centre: FloatArray, reach: float, rng: np.random.Generator) -> FloatArray:
+        """Draw an allowed design whose moves from a centre change an index by about `reach` in all."""
+        space, slopes = self.design._space, np.max(list(search.slopes.values()), axis=0)
+        steps = np.minimum(reach / (space.dim * slopes + 1e-300), _LONGEST * reach)
+        for _ in range(_TRIES):
+            z = np.abs(centre + steps * rng.standard_normal(space.dim))
+            if space.allows(z := space.snapped(np.clip(1 - np.abs(1 - z), 0, 1))):
+                return z
+        return centre
+
+    def _wanting(self, state: State) -> list[Constraint | None]:
+        """Return the constraints that need more runs, and None if the cost does."""
+        search = state.fit
+        wanting: list[Constraint | None] = [
             each
-            for each in in_doubt
+            for each in self.in_doubt(search)
             if each.survey.predictor.shift or not each.survey.is_settled(self.tolerance)
         ]
+        if search.cost_fit is None:
+            return wanting
+        cost = CostTerm.draw(
+            self.design._cost, search.cost_fit, self.spread, np.random.default_rng(0)
+        ).rough()
+        designs = self.design._family.allowed[:SCREENED]
+        plain, hoped = (
+            cost.along(search.z, designs[:0]),
+            replace(cost, doubt=-OPTIMISM).along(search.z, designs),
+        )
+        # No design that the surrogate is unsure of may be better by more, unless a limit rules it out.
+        hoped = hoped[: 1 if search.constraints else None]
+        is_precise = plain[0] - np.nanmin(hoped) < self.tolerance * abs(plain[0]) / REACH
+        return wanting + [None] * (not is_precise or self.drawn_for_cost(state, search.z).sum() < MIN_RUNS)

@@ -1,16 +1,19 @@
 """The cheapest design whose failure probabilities are within their limits."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from uqlearn._support.causes import Concern, as_concern, without_advice_to_run
-from uqlearn._support.checks import check_choice, check_fraction
+from uqlearn._support.checks import check_choice, check_count, check_finite, check_fraction
 from uqlearn._support.parameters import parameters
-from uqlearn._support.typing import FloatArray
+from uqlearn._support.reports import write_report
 from uqlearn.core import (
     Estimate,
     Estimator,
@@ -19,21 +22,20 @@ from uqlearn.core import (
     check_progress,
     critical_value,
     quietly,
+    warn_unreliable,
     watching,
 )
-from uqlearn.design._on_surrogate import Constraints
+from uqlearn.design._on_surrogate import BestDesign, limits_of
+from uqlearn.design._outcome import Outcome
 from uqlearn.design._problem import DesignProblem
-from uqlearn.design._result import DesignEstimate
+from uqlearn.design._result import DesignEstimate, front_frame
 from uqlearn.design._search import Solution
 from uqlearn.design._sora import Sora
-from uqlearn.learning import MIN_RUNS, Loop, Surrogates, tolerance_of
-from uqlearn.models import output_names
+from uqlearn.learning import MIN_RUNS, Loop, State, Surrogates, tolerance_of
 
 _BUDGETS = {"surrogate": 300, "form": 5000}
 # A probability may pass its limit by this factor, which is what a search leaves, and count as met.
 _SLACK = 1.05
-# The points behind a constraint in a figure.
-_DRAWN_POINTS = 512
 
 
 @parameters()
@@ -46,11 +48,14 @@ class DesignOptimizer(Estimator):
 
     Parameters
     ----------
-    probability : float, list or dict
-        The limit: one for all the constraints, or one for each, in order or by the outputs' names.
+    probability : float, list, dict or None
+        The limit: one for all the constraints, or one for each, in order or by the outputs' names. With None
+        there is none, and failure counts only by the problem's `failure_cost`.
+    spread : float
+        So many standard deviations of a random cost are added to its mean.
     method : {"surrogate", "form"}
         "form" is SORA, a first-order baseline on the true model. It is a local search from the middle of the
-        bounds, and has no interval.
+        bounds, and has no interval. It takes continuous variables, and a cost of those alone.
     surrogate : "auto", regressor or list
         As for `SurrogatePipeline`.
     budget : int, optional
@@ -75,6 +80,8 @@ class DesignOptimizer(Estimator):
     history_ : list of dict
         A row per step: `n_calls`, the `design`, its cost as `value`, and for each constraint its `excess`,
         which is about the reliability index that it lacks.
+    front_ : data frame
+        What `front` last returned.
 
     Examples
     --------
@@ -99,10 +106,50 @@ class DesignOptimizer(Estimator):
 
     probability: Any = 1e-3
     _: KW_ONLY
+    spread: float = 0.0
     method: str = "surrogate"
     surrogate: Any = "auto"
     progress: bool | str = "auto"
     asynchronous: bool = False
+
+    #: Where the search on the surrogate last ended.
+    _state = None
+
+    def front(self, limits: Any, *, budget: int = 0) -> Any:
+        """Return the best design and its cost for each of some limits on the probability, as a frame.
+
+        It goes on from the runs in hand, and shares up to `budget` new ones among the limits. The columns are
+        the design variables; `cost`, with the `low` and `high` ends of its interval; the largest `probability`;
+        `feasible`; and `reliable`. ``attrs`` has "warnings" and "causes". The estimate stays as it was.
+        """
+        levels = [_checked("limits", each) for each in np.ravel(np.array(limits, dtype=object))]
+        if not levels or self.method == "form":
+            raise ValueError("front takes a list of limits, such as [1e-2, 1e-3], and the default method.")
+        budget = check_count("budget", budget, minimum=0)
+        with quietly():
+            own = self.estimate()
+        if not self.problem_._overall.has_threshold:
+            raise ValueError("front needs to know what failure is: give the DesignProblem above= or below=.")
+        evaluator, results = self._evaluator, dict[float, DesignEstimate]()
+        end, nearest = evaluator.n_calls + budget, min(own.limits, default=1)
+        try:
+            with watching(self.progress, evaluator.n_calls, budget, "cost") as show, quietly():
+                for limit in sorted(set(levels), key=lambda limit: abs(math.log(limit / nearest))):
+                    share = (end - evaluator.n_calls) // (len(set(levels)) - len(results))
+                    evaluator.budget = evaluator.n_calls + share
+                    results[limit] = self._concluded(self._run(limit, show))
+        finally:
+            evaluator.budget = self._learned_to = evaluator.n_calls
+        self.front_ = front_frame({limit: results[limit] for limit in levels})
+        self.front_.attrs["new_runs"] = evaluator.n_calls - (end - budget)
+        warn_unreliable(self.front_.attrs["warnings"])
+        return self.front_
+
+    def report(self, path: str | os.PathLike[str], *, title: str = "Design under uncertainty") -> Path:
+        """Write the design, its checks and figures, any front, and the runs as one HTML file."""
+        with quietly():
+            self.estimate()
+        return write_report(self, path, title)
 
     @property
     def _refinable(self) -> bool:  # type: ignore[override]
@@ -120,59 +167,74 @@ class DesignOptimizer(Estimator):
 
     def _check_params(self) -> None:
         check_progress(self.progress)
-        self._surrogates = Surrogates(self.surrogate)
-        given, problem = self.probability, self.problem_
+        given, problem, cost = self.probability, self.problem_, self.problem_._cost
+        self._surrogates, self._state = Surrogates(self.surrogate), None
+        if cost.outputs:
+            self._surrogates.check_regresses()
         for limit in (
             given.values() if isinstance(given, Mapping) else np.ravel(np.array(given, dtype=object))
         ):
-            if check_fraction("probability", limit) >= 0.5:
-                raise ValueError(f"probability is a limit on failure, and must be under 0.5; got {limit}.")
-        overall = problem._overall
-        if problem.system is not None:
-            self._limits(["system"])
-        elif len(overall.event.above) > 1 and (overall.judged or not isinstance(given, Mapping)):
-            self._limits(overall.judged or output_names(len(overall.event.above)))
+            if given is not None:
+                _checked("probability", limit)
+        if check_finite("spread", self.spread) < 0 or (self.spread and not cost.is_random):
+            raise ValueError(
+                f"spread={self.spread!r} must not be negative, and needs a cost that names an output or an input."
+            )
+        if given is None and not (cost.outputs or problem.failure_cost):
+            raise ValueError(
+                "With probability=None nothing depends on the model. Give a limit, or give the problem a "
+                "failure_cost or a cost that names an output."
+            )
+        if self.method == "form" and (problem.choices or problem.failure_cost or cost.is_random):
+            raise ValueError(
+                "method='form' takes no choices, failure_cost or random cost: use the default method."
+            )
+        # Outputs that are judged by position may have names, which only a run shows.
+        if (names := problem._known_names()) is not None:
+            by_name = problem._overall.judged or problem.system is not None
+            limits_of(given if by_name or not isinstance(given, Mapping) else None, names)
+            if by_name:
+                problem._losses(names)
         self._search: Loop | Sora = (
             Sora(problem, self._evaluator)
             if self.method == "form"
-            else Loop(overall, self._rng, self.batch_size, asynchronous=self.asynchronous)
-        )
-
-    def _limits(self, names: Sequence[str]) -> list[float]:
-        given = self.probability
-        if isinstance(given, Mapping) and set(given) == set(names):
-            return [float(given[name]) for name in names]
-        if not isinstance(given, Mapping) and np.shape(given) in ((), (len(names),)):
-            return list(np.broadcast_to(np.asarray(given, dtype=float), len(names)).tolist())
-        raise ValueError(
-            f"probability must be one limit, or one for each of the constraints {list(names)}; got {given!r}."
+            else Loop(problem._overall, self._rng, self.batch_size, asynchronous=self.asynchronous)
         )
 
     def _learn(self) -> None:
         search, evaluator = self._search, self._evaluator
         with watching(self.progress, evaluator.n_calls, evaluator.remaining, "cost") as show, quietly():
-            try:
-                if isinstance(search, Sora):
-                    search.start(self._limits)
+            if isinstance(search, Loop):
+                first = len(search.state.history)
+                try:
+                    self._state = self._run(self.probability, show)
+                finally:
+                    self.history_ += search.state.history[first:]
+            else:
+                try:
+                    search.start(partial(limits_of, self.probability))
                     for found in search.cycles():
                         show(self._note(found))
-                else:
-                    search.run(self._target(), evaluator, watcher=show)
-            finally:
-                if isinstance(search, Loop):
-                    self.X_, self.y_, self.history_[:] = search.state.X, search.state.y, search.state.history
-                    self.n_reused_ = search.n_reused
-                elif search.has_runs:
-                    self.X_, self.y_ = search.runs.X, search.runs.y
+                finally:
+                    if search.has_runs:
+                        self.X_, self.y_ = search.runs.X, search.runs.y
         self._learned_to = evaluator.budget
 
-    def _target(self) -> Constraints:
-        problem, tolerance = (
-            self.problem_,
-            0.0 if self._refining else tolerance_of(self.target_relative_error),
+    def _run(self, limits: Any, watcher: Any) -> State:
+        """Spend what the evaluator has left on the best design within these limits."""
+        loop, problem, tolerance = self._search, self.problem_, tolerance_of(self.target_relative_error)
+        assert isinstance(loop, Loop)
+        options = (
+            self.confidence,
+            self._surrogates,
+            tolerance * (self._result is not None or not self._refining),
         )
-        options = self._limits, self.probability, self.confidence, self._surrogates, tolerance
-        return Constraints(problem._overall, problem, *options)
+        start = loop.state.fit or (self._state and self._state.fit)
+        target = BestDesign(problem._overall, problem, limits, *options, spread=self.spread, start=start)
+        try:
+            return loop.run(target, self._evaluator, watcher=watcher)
+        finally:
+            self.X_, self.y_, self.n_reused_ = loop.state.X, loop.state.y, loop.n_reused
 
     def _note(self, found: Solution, interval: Any = (math.nan, math.nan)) -> dict[str, Any]:
         design = self.problem_._space.design(found.z)
@@ -185,18 +247,32 @@ class DesignOptimizer(Estimator):
             return self._first_order(search)
         if self._refining or self._evaluator.budget > self._learned_to:
             self._learn()
+        assert self._state is not None
+        result = self._concluded(self._state)
+        self._note(replace(self._state.assessment.found, cost=result.value), result.interval)
+        return result
+
+    def _concluded(self, state: State) -> Any:
         with quietly():
-            outcome = search.state.assessment
-        found, least, reused = outcome.found, outcome.least, search.state.log.n_reused
-        self._note(found, (least, found.cost))
+            outcome: Outcome = state.assessment
+        constraints, (low, high) = outcome.search.constraints, outcome.interval
+        notes: dict[str, float] = {"reused_runs": state.log.n_reused} if state.log.n_reused else {}
+        if outcome.moments:
+            notes |= {"cost_mean": outcome.moments.mean, "cost_std": outcome.moments.std}
+        if self.problem_.failure_cost:
+            notes["expected_loss"] = sum(
+                each.loss * outcome.probabilities[each.name].value for each in constraints
+            )
         return self._design(
-            found,
+            replace(outcome.found, cost=outcome.value),
             outcome.probabilities,
+            [each.limit for each in constraints],
             outcome.hopeless,
+            outcome.concerns,
             active=outcome.active,
-            interval=(least, found.cost),
-            std_error=(found.cost - least) / (2 * critical_value(self.confidence)),
-            diagnostics={"reused_runs": reused} if reused else {},
+            interval=outcome.interval,
+            std_error=(high - low) / (2 * critical_value(self.confidence)),
+            diagnostics=notes,
         )
 
     def _first_order(self, search: Sora) -> Estimate:
@@ -207,6 +283,7 @@ class DesignOptimizer(Estimator):
         return self._design(
             search.found,
             {name: search.probability(k) for k, name in enumerate(search.events)},
+            search.limits,
             search.converged,
             concerns=[] if search.converged else [stopped],
             method="FORM design (SORA)",
@@ -220,11 +297,12 @@ class DesignOptimizer(Estimator):
         self,
         found: Solution,
         probabilities: dict[str, ProbabilityEstimate],
+        limits: Sequence[float],
         hopeless: bool,
         concerns: Sequence[str] = (),
         **fields: Any,
     ) -> Estimate:
-        limits, over, doubts = self._limits(list(probabilities)), [], []
+        over, doubts = [], []
         for (name, each), limit in zip(probabilities.items(), limits, strict=True):
             if not each.value <= _SLACK * limit:
                 over.append(name)
@@ -256,21 +334,7 @@ class DesignOptimizer(Estimator):
         return []
 
 
-def constraint_slice(fitted: DesignOptimizer, places: Sequence[int], n: int) -> tuple[FloatArray, ...]:
-    """Vary some design variables about the last design, on a grid of n values each, at no run.
-
-    Return their values, the cost and, with a row per constraint, the excess. That is empty for SORA.
-    """
-    search, space = fitted._search, fitted.problem_._space
-    Z = np.tile(search.z if isinstance(search, Sora) else search.state.fit.z, (n ** len(places), 1))
-    Z[:, places] = np.reshape(np.meshgrid(*[np.linspace(0, 1, n)] * len(places)), (len(places), -1)).T
-    values = np.array([list(space.design(z).values()) for z in Z])[:, places]
-    costs = np.array([space.cost(z) if space.allows(z) else np.nan for z in Z])
-    if isinstance(search, Sora):
-        return values, costs, np.empty((0, len(Z)))
-    rng, best = np.random.default_rng(0), search.state.fit
-    excess = fitted._target().excess(
-        [each.tail(rng).first(_DRAWN_POINTS) for each in best.constraints], best.z
-    )
-    ruled_out = np.full(len(best.constraints), np.nan)
-    return values, costs, np.column_stack([excess(z) if space.allows(z) else ruled_out for z in Z])
+def _checked(name: str, limit: Any) -> float:
+    if check_fraction(name, limit) >= 0.5:
+        raise ValueError(f"{name} is a limit on failure, and must be under 0.5; got {limit}.")
+    return float(limit)

@@ -4,48 +4,54 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from scipy import stats
 
-from uqlearn._support.checks import check_choice, check_finite
+from uqlearn._support.checks import check_choice, check_finite, check_positive
 from uqlearn._support.pickling import HoldsFunctions
-from uqlearn._support.typing import FloatArray
 from uqlearn.core import Problem
-from uqlearn.design._search import allowed_designs
+from uqlearn.design._cost import Cost
+from uqlearn.design._family import Family
 from uqlearn.design._space import DesignSpace
-from uqlearn.inputs import Inputs, Variable, check_inputs
+from uqlearn.inputs import Inputs, check_inputs
 from uqlearn.models import Model, Runs, output_columns, output_names
 
-# The designs whose inputs the surrogate's coordinates are fitted to.
-_SURVEYED = 24
-# An input counts as positive if it is at this normal score.
-_FAR_SCORE = -8.0
+#: The name of the event that is made of several outputs.
+SYSTEM = "system"
 
 
 class DesignProblem(HoldsFunctions):
     """What `DesignOptimizer` is fitted on.
+
+    Each of your functions is given the design variables that it names.
 
     Parameters
     ----------
     model : callable or Model
         As for `Problem`.
     inputs : callable, dict or Inputs
-        A function of the design variables, by name, that returns a dict of marginals or `Inputs`. So a design
-        variable may be a constant, or a parameter of a distribution. With fixed inputs instead, the design
-        variables join them as constants.
-    bounds : dict
-        The (low, high) range of each design variable.
-    cost : callable
-        A cheap function of the design variables, to be minimised.
-    above, below : float, sequence or dict
+        A function of the design variables that returns a dict of marginals or `Inputs`. So a design variable
+        may be a constant, or a parameter of a distribution. With fixed inputs instead, the design variables
+        join them as constants.
+    bounds : dict, optional
+        The (low, high) range of each continuous design variable.
+    choices : dict, optional
+        The numbers or the labels that each of the others may take.
+    cost : callable, optional
+        A cheap function of the design variables, to be minimised. If it also names inputs or outputs, it is
+        given arrays of those, and its mean is minimised.
+    failure_cost : float or dict, optional
+        The loss if any constraint fails, or by name the loss from each. Its expectation is added to the cost.
+    above, below : float, sequence or dict, optional
         As for `Problem`, but each output is a constraint with a probability of its own.
     system : {"any", "all"}, optional
         Makes one event of the outputs instead.
     constraints : callable or list of them, optional
         Cheap functions of the design variables that must not be negative.
-    on_error : {"raise", "failure", "safe"}
+    on_error : {"raise", "failure", "safe", "skip"}
+        "skip" is for a problem with no threshold.
 
     Examples
     --------
+    >>> from scipy import stats
     >>> problem = DesignProblem(
     ...     lambda load, area: load / area,
     ...     {"load": stats.norm(100, 10)},
@@ -64,36 +70,54 @@ class DesignProblem(HoldsFunctions):
         model: Any,
         inputs: Any,
         *,
-        bounds: Mapping[str, tuple[float, float]],
-        cost: Any,
+        bounds: Mapping[str, tuple[float, float]] | None = None,
+        choices: Mapping[str, Any] | None = None,
+        cost: Any = None,
+        failure_cost: float | Mapping[str, float] | None = None,
         above: Any = None,
         below: Any = None,
-        system: str | None = None,
+        system: Any = None,
         constraints: Any = None,
         on_error: str = "raise",
     ) -> None:
-        if above is None and below is None:
-            raise ValueError("A DesignProblem needs to know what failure is: give above= or below=.")
         self.model = model if isinstance(model, Model) else Model(model)
         self.inputs: Any = inputs if callable(inputs) else check_inputs(inputs)
-        self.bounds, self.cost, self.constraints = bounds, cost, constraints
+        self.bounds, self.choices, self.constraints = bounds, choices, constraints
+        self.cost, self.failure_cost = cost, failure_cost
         self.above, self.below, self.system = above, below, system
-        self.on_error = check_choice("on_error", on_error, ("raise", "failure", "safe"))
-        self._space = DesignSpace(bounds, cost, constraints)
-        self._allowed = allowed_designs(self._space)
-        surveyed = [self._inputs_at(z) for z in self._allowed[:_SURVEYED]]
+        has_threshold = above is not None or below is not None
+        self.on_error = check_choice(
+            "on_error", on_error, ("raise", "failure", "safe", "skip")[: 4 - has_threshold]
+        )
+        if cost is None and not failure_cost:
+            raise ValueError("A DesignProblem needs an objective: give cost=, failure_cost=, or both.")
+        for loss in failure_cost.values() if isinstance(failure_cost, Mapping) else [failure_cost or 1]:
+            check_positive("failure_cost", loss)
+        self._space = DesignSpace(bounds, choices, constraints)
+        self._family = Family(self._space, self.inputs)
+        self._cost = Cost(cost, self._family)
+        if not has_threshold and (failure_cost or not self._cost.outputs):
+            why = (
+                "failure_cost needs" if failure_cost else "Unless cost names an output, a DesignProblem needs"
+            )
+            raise ValueError(f"{why} to know what failure is: give above= or below=.")
         #: The problem over the inputs that any design can reach.
-        self._overall = self._problem(_envelope(surveyed), system or "any")
-        thresholds = [side for side in self._overall.thresholds if side is not None]
-        self._several = any(np.size(side) > 1 for side in thresholds)
+        self._overall = self._problem(self._family.envelope, system or ("any" if has_threshold else None))
+        self._several = any(np.size(side) > 1 for side in self._overall.thresholds)
 
-    def at(self, **design: float) -> Problem:
+    def at(self, **design: Any) -> Problem:
         """Return the ordinary `Problem` of one design. It fails where any of the constraints does."""
-        if set(design) != set(self._space.names):
-            raise ValueError(f"A design gives a value to each of {self._space.names}, got {list(design)}.")
-        inputs = self._inputs_of({name: check_finite(name, design[name]) for name in self._space.names})
-        several = self._several or (len(self.model.output_names) > 1 and not self._overall.judged)
-        return self._problem(inputs, self.system or ("any" if several else None))
+        space = self._space
+        if set(design) != set(space.names):
+            raise ValueError(f"A design gives a value to each of {space.names}, got {list(design)}.")
+        for name, is_label in zip(space.names, space.labelled, strict=True):
+            if is_label:
+                check_choice(name, design[name], space.choices[name])
+            elif design[name] not in space.choices.get(name, ()):
+                design[name] = check_finite(name, design[name])
+        inputs, overall = self._family.of({name: design[name] for name in space.names}), self._overall
+        several = self._several or (len(self.model.output_names) > 1 and not overall.judged)
+        return self._problem(inputs, self.system or ("any" if several and overall.has_threshold else None))
 
     def __repr__(self) -> str:
         return f"DesignProblem({self.model!r}, design variables {self._space.names})"
@@ -101,24 +125,37 @@ class DesignProblem(HoldsFunctions):
     def __sklearn_clone__(self) -> Self:
         return self
 
-    def _problem(self, inputs: Inputs, system: str | None) -> Problem:
-        event = {"above": self.above, "below": self.below, "system": system, "on_error": self.on_error}
-        return Problem(self.model, inputs, **event)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "choices" not in state:
+            # Version 0.2 kept other workings.
+            DesignProblem.__init__(self, **{key: given for key, given in vars(self).items() if key[0] != "_"})
 
-    def _inputs_at(self, z: FloatArray) -> Inputs:
-        return self._inputs_of(self._space.design(z))
+    def _problem(self, inputs: Inputs, system: Any) -> Problem:
+        return self._with_event(inputs, {"above": self.above, "below": self.below, "system": system})
 
-    def _inputs_of(self, design: dict[str, float]) -> Inputs:
-        if not callable(self.inputs):
-            return check_inputs(self.inputs) | design
-        inputs: Inputs = self._space.call("inputs", lambda **d: check_inputs(self.inputs(**d)), design)
-        return inputs
+    def _with_event(self, inputs: Inputs, event: dict[str, Any]) -> Problem:
+        return Problem(self.model, inputs, on_error=self.on_error, **event)
+
+    def _whole_event(self) -> dict[str, Any]:
+        return {"above": self.above, "below": self.below, "system": self.system or "any"}
+
+    def _known_names(self) -> list[str] | None:
+        """Return the constraints' names, if those can be told without a run."""
+        overall = self._overall
+        if not overall.has_threshold or self.system is not None:
+            return [SYSTEM] * overall.has_threshold
+        return (
+            None
+            if len(overall.event.above) == 1
+            else list(overall.judged or output_names(len(overall.event.above)))
+        )
 
     def _events(self, runs: Runs) -> dict[str, dict[str, Any]]:
         """Return, for each constraint by name, the keywords of its `Problem`. Only runs show how many."""
         overall, width = self._overall, runs.outputs.shape[1]
-        if self.system is not None:
-            return {"system": {"above": self.above, "below": self.below, "system": self.system}}
+        if not overall.has_threshold or self.system is not None:
+            return {SYSTEM: self._whole_event()} if overall.has_threshold else {}
         names = output_names(width, runs.names)
         names = [names[k] for k in output_columns(overall.judged or names, runs.names, width)]
         event = overall.event
@@ -134,39 +171,11 @@ class DesignProblem(HoldsFunctions):
             for k, name in enumerate(names)
         }
 
-    def _constraint(self, event: dict[str, Any], z: FloatArray) -> Problem:
-        return Problem(self.model, self._inputs_at(z), on_error=self.on_error, **event)
-
-
-def _envelope(surveyed: list[Inputs]) -> Inputs:
-    """Return independent inputs that span those of all the designs, as coordinates for a surrogate."""
-    first = surveyed[0]
-    for other in surveyed:
-        if (other.names, other.random_columns) != (first.names, first.random_columns):
-            raise ValueError(
-                "inputs must give the same names in the same order at every design, with the same ones "
-                f"constant; got {first!r:.300} and {other!r:.300}."
-            )
-    marginals = [_spanning(each) for each in zip(*(inputs.variables for inputs in surveyed), strict=True)]
-    return Inputs(dict(zip(first.names, marginals, strict=True)) if first.named else marginals)
-
-
-def _spanning(variables: tuple[Variable, ...]) -> Any:
-    """Keep an input that no design changes. Give another a normal law, in its logarithm if it is positive."""
-    scores = np.array([-1.0, 0.0, 1.0])
-    values = np.array(
-        [scores * 0 + v.constant if v.frozen is None else v.from_score(scores) for v in variables]
-    )
-    if variables[0].labels or np.all(values == values[0]):
-        return variables[0].given
-    lowest = min(v.constant if v.constant is not None else _lowest(v) for v in variables)
-    values = np.log(values) if lowest > 0 else values
-    centre, spread = values[:, 1].mean(), np.hypot(values[:, 1].std(), np.ptp(values, axis=1).mean() / 2)
-    return stats.lognorm(spread, scale=np.exp(centre)) if lowest > 0 else stats.norm(centre, spread)
-
-
-def _lowest(variable: Variable) -> float:
-    low = float(variable.frozen.support()[0])
-    if variable.normal:
-        return float(variable.from_score(np.array([_FAR_SCORE]))[0])
-    return 1.0 if low == 0 and not variable.discrete else low
+    def _losses(self, names: list[str]) -> dict[str, float]:
+        """Return the loss from each event that has one, given the constraints' names."""
+        given = self.failure_cost
+        if not isinstance(given, Mapping):
+            return {SYSTEM if names[1:] else names[0]: float(given)} if given else {}
+        if not set(given) <= set(names):
+            raise ValueError(f"failure_cost must go by the constraints {names}, got {list(given)}.")
+        return {name: float(loss) for name, loss in given.items()}

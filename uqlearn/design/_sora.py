@@ -15,7 +15,8 @@ from scipy import optimize, special
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import Evaluator, ProbabilityEstimate, quietly
 from uqlearn.design._problem import DesignProblem
-from uqlearn.design._search import Solution, cheapest, differences
+from uqlearn.design._search import Landscape, Solution, descend
+from uqlearn.design._space import units_of
 from uqlearn.models import Runs
 from uqlearn.rare import FORM
 
@@ -34,7 +35,7 @@ class OutOfCalls(Exception):
 class Sora:
     def __init__(self, problem: DesignProblem, evaluator: Evaluator) -> None:
         self.problem, self.evaluator = problem, evaluator
-        self.space, self.z = problem._space, problem._allowed[0]
+        self.space, self.z = problem._space, problem._family.allowed[0]
         self.path: list[FloatArray] = []
         self.converged = False
         self._known: dict[bytes, Runs] = {}
@@ -47,25 +48,26 @@ class Sora:
     def runs(self) -> Runs:
         return Runs.join(list(self._known.values()))
 
-    def start(self, limits_of: Callable[[Sequence[str]], list[float]]) -> None:
-        inputs = self.problem._inputs_at(self.z)
+    def start(self, limits_of: Callable[[Sequence[str]], dict[str, float]]) -> None:
+        inputs = self.problem._family.at(self.z)
         origin = np.zeros((1, inputs.standard_dim))
         runs = self._run(inputs.from_standard(origin))
         self.events = self.problem._events(runs)
-        self.limits = limits_of(list(self.events))
-        self._judges = [Evaluator(self.problem._constraint(each, self.z), 0) for each in self.events.values()]
+        self.limits = list(limits_of(list(self.events)).values())
+        self._judges = [Evaluator(self.problem._with_event(inputs, each), 0) for each in self.events.values()]
         self._radii = -special.ndtri(self.limits)
         self._worst = np.repeat(origin, len(self.events), axis=0)
         # In these units a margin is a distance in standard space.
         self._units = np.ones(len(self.events))
-        self.found = Solution(self.z, self.space.cost(self.z), np.full(len(self.events), np.inf))
+        self.found = Solution(self.z, self.problem._cost.plain(self.z), np.full(len(self.events), np.inf))
 
     def cycles(self) -> Iterator[Solution]:
+        unit = units_of(np.array(self.problem._cost.trials))
         try:
             for k in range(len(self.events)):
                 self._units[k] *= np.linalg.norm(self._gradient(k, self._worst[k])) or 1.0
             for _ in range(_CYCLES):
-                found = cheapest(self.space, self._excess, self.z, jacobian=self._jacobian, ftol=1e-3)
+                found = descend(Landscape(self.space, self._figures, lambda cost: cost / unit), self.z, 1e-3)
                 self.z = found.z
                 self.path.append(self.z)
                 excess = np.array([self._assess(k) for k in range(len(self.events))])
@@ -84,7 +86,7 @@ class Sora:
     def probability(self, k: int) -> ProbabilityEstimate:
         """Check an active constraint by FORM, which tests its own approximation. Linearise another."""
         evaluator, excess = self.evaluator, self.found.excess[k] + _CONVERGED
-        problem = self.problem._constraint(list(self.events.values())[k], self.z)
+        problem = self.problem._with_event(self.problem._family.at(self.z), list(self.events.values())[k])
         share = evaluator.remaining // max(sum(self.active[k:]), 1)
         if self.active[k] and share > 2 * problem.inputs.standard_dim + 3:
             with quietly():
@@ -121,24 +123,23 @@ class Sora:
         return self._margin(k, self.z, found.x)
 
     def _excess(self, z: FloatArray) -> FloatArray:
-        X = self.problem._inputs_at(z).from_standard(self._worst)
+        X = self.problem._family.at(z).from_standard(self._worst)
         runs = self._run(X)
         return np.array([self._margins(k, runs)[k] for k in range(len(X))])
 
-    def _jacobian(self, z: FloatArray) -> FloatArray:
-        if self.problem.model.gradient is None:
-            return differences(self._excess, z)
-        here = self.problem._inputs_at(z).from_standard(self._worst)
-        slopes = np.array([self._physical_gradient(k, x) for k, x in enumerate(here)])
-        return differences(
-            lambda z: np.sum(slopes * self.problem._inputs_at(z).from_standard(self._worst), 1), z
-        )
+    def _figures(self, z: FloatArray, Z: FloatArray) -> FloatArray:
+        costs = [self.space.or_nan(self.problem._cost.plain, each) for each in (z, *Z)]
+        if self.problem.model.gradient is None or not len(Z):
+            return np.column_stack([costs, [self._excess(each) for each in (z, *Z)]])
+        X = np.array([self.problem._family.at(each).from_standard(self._worst) for each in (z, *Z)])
+        slopes = np.array([self._physical_gradient(k, x) for k, x in enumerate(X[0])])
+        return np.column_stack([costs, self._excess(z) + np.sum(slopes * (X - X[0]), axis=2)])
 
     def _margin(self, k: int, z: FloatArray, u: FloatArray) -> float:
-        return float(self._margins(k, self._run(self.problem._inputs_at(z).from_standard([u])))[0])
+        return float(self._margins(k, self._run(self.problem._family.at(z).from_standard([u])))[0])
 
     def _gradient(self, k: int, u: FloatArray) -> FloatArray:
-        X = self.problem._inputs_at(self.z).from_standard(np.vstack([u, u + _STEP * np.eye(len(u))]))
+        X = self.problem._family.at(self.z).from_standard(np.vstack([u, u + _STEP * np.eye(len(u))]))
         if self.problem.model.gradient is None:
             margins = self._margins(k, self._run(X))
         else:

@@ -6,7 +6,7 @@ matplotlib's settings, and matplotlib is imported only when one is called.
 
 from uqlearn.plot._calibrations import posterior, predictions
 from uqlearn.plot._convergence import convergence
-from uqlearn.plot._designs import design_path
+from uqlearn.plot._designs import design_path, front
 from uqlearn.plot._effects import interaction, main_effects
 from uqlearn.plot._exceedance import exceedance
 from uqlearn.plot._failures import failure_samples, particle_paths, weights
@@ -24,6 +24,7 @@ __all__ = [
     "design_path",
     "exceedance",
     "failure_samples",
+    "front",
     "importance_factors",
     "indices",
     "indices_over_time",

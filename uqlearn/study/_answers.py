@@ -1,6 +1,6 @@
 """What a study keeps of each question."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from uqlearn.core import Estimate, ProbabilityEstimate, rows_of, show
 from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.stochastic import ProbabilityCurve
+from uqlearn.study._bounds import ProbabilityBounds
 from uqlearn.surrogates import SurrogateCheck
 
 _MOST_MODES = 12
@@ -90,6 +91,10 @@ class Answer:
     #: The runs that the store already held: those among `new_runs`, and others that it took in.
     reused_runs: int = 0
 
+    def drawings(self) -> dict[str, Callable[..., object]]:
+        """Return figures of its own, by their descriptions."""
+        return {}
+
     @property
     def causes(self) -> Sequence[str]:
         return list(verdict_of(self.warnings)["causes"])
@@ -133,7 +138,7 @@ class Answer:
     def headline(self) -> str:
         """Return the answer in a few words."""
         result = self.result
-        if isinstance(result, ExceedanceEstimate | ProbabilityCurve):
+        if isinstance(result, ExceedanceEstimate | ProbabilityCurve | ProbabilityBounds):
             return f"{show(np.min(result.value), 3)} to {show(np.max(result.value), 3)}"
         if isinstance(result, LifetimeEstimate):
             return " ".join(reversed(rows_of(result)[-1]))

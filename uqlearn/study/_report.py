@@ -22,6 +22,7 @@ from uqlearn.models import Command
 from uqlearn.sensitivity import Analyser
 from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
+from uqlearn.study._bounds import ProbabilityBounds
 from uqlearn.study._questions import event_in_words
 
 # The page shows so many runs, columns of them and panels of inputs at most. `to_json` has everything.
@@ -46,7 +47,7 @@ def _environment() -> Any:
     )
 
 
-def render(study: Any, title: str, *, whole: bool) -> str:
+def render(study: Any, title: str, *, whole: bool, template: str = "report.html") -> str:
     """Fill a template. It escapes every value, so names and messages stay text."""
     problem, runs = study.problem, study.runs
     answers = [
@@ -65,7 +66,7 @@ def render(study: Any, title: str, *, whole: bool) -> str:
     shown = shown if runs.iloc[:, -1].notna().any() else shown.iloc[:, :-1]
     return str(
         _environment()
-        .get_template("report.html")
+        .get_template(template)
         .render(
             fields,
             failure=event_in_words(problem) if problem.has_threshold else None,
@@ -117,6 +118,11 @@ def _basis(answer: Answer) -> str:
             + f" {_CORRECTED}." * notes["corrected"]
             for threshold, each in zip(result.thresholds, result.estimates, strict=True)
             if "corrected" in (notes := each.diagnostics)
+        )
+    if isinstance(result, ProbabilityBounds):
+        return " ".join(
+            f"At the {side} end: {_checked(notes['check_passed'], notes['surrogate'])}"
+            for side, notes in (("low", result.low.diagnostics), ("high", result.high.diagnostics))
         )
     name = result.diagnostics.get("surrogate") if isinstance(result, Estimate) else None
     if not answer.corrected:
@@ -180,7 +186,7 @@ def _inputs_figure(inputs: Inputs) -> str:
 
 def _figures(answer: Answer) -> list[tuple[str, str]]:
     """Return each figure's description and picture."""
-    result, check, drawings = answer.result, answer.check, dict[str, Callable[..., object]]()
+    result, check, drawings = answer.result, answer.check, answer.drawings()
     if isinstance(result, Analyser):
         drawings["The indices with their intervals"] = partial(plot.indices, result)
     if isinstance(result, ExceedanceEstimate):

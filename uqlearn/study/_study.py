@@ -65,6 +65,7 @@ from uqlearn.stochastic import (
 )
 from uqlearn.study import _questions as ask
 from uqlearn.study._answers import Answer, ExceedanceEstimate
+from uqlearn.study._bounds import ProbabilityBounds, ask_bounds
 from uqlearn.study._gradient import probability_gradient
 from uqlearn.study._input_range import range_over_refits
 from uqlearn.study._report import render, versions
@@ -485,6 +486,19 @@ class Study:
             return f"How does the probability of {ask.event_in_words(problem)} change with each input"
 
         return self._ask(question, problem.inputs, budget, work)
+
+    def probability_bounds(
+        self, inputs: Any, parameters: Any, *, budget: int = 100, **event: Any
+    ) -> ProbabilityBounds:
+        """Return the least and the greatest probability of failure, when the inputs' parameters are in doubt.
+
+        `inputs` is a function of the parameters, by name, that returns distributions for some or all of the
+        inputs. `parameters` gives each its (low, high) range. One that the function does not take is the
+        constant value of the input of that name. Given distributions in place of all the pairs, the ends are
+        those of the probability's central interval over them. `event` takes `above`, `below`, `system` and
+        `output`, as `probability` does.
+        """
+        return ask_bounds(self, inputs, parameters, budget, event)
 
     def report(self, path: str | os.PathLike[str], *, title: str = "Uncertainty study") -> Path:
         """Write the inputs, the answers with their checks and figures, and the runs as one HTML file."""
