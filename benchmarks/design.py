@@ -158,8 +158,16 @@ class Decision:
             def slack(x, named=named):
                 return np.log(self.limit or 2) - np.log(np.maximum(self.probability(**named(x)), 1e-30))
 
-            options = {"bounds": list(bounds.values()), "constraints": {"type": "ineq", "fun": slack}, "tol": 1e-10}
-            x = optimize.minimize(lambda x, f=named: self.objective(**f(x)), start, **options).x if bounds else ()
+            options = {
+                "bounds": list(bounds.values()),
+                "constraints": {"type": "ineq", "fun": slack},
+                "tol": 1e-10,
+            }
+            x = (
+                optimize.minimize(lambda x, f=named: self.objective(**f(x)), start, **options).x
+                if bounds
+                else ()
+            )
             found += [(self.objective(**named(x)), named(x))] * bool(np.min(slack(x)) > -1e-4)
         return min(found, key=lambda pair: pair[0])
 
@@ -176,7 +184,9 @@ def whole_column():
 
 def column_with_loss():
     problem = column_variant(bounds={"b": (5, 15), "h": (15, 25)}, failure_cost=1e5)
-    return Decision(problem, None, 100, lambda b, h: b * h + 1e5 * short_column(b, h)[0], short_column, [(11, 25)])
+    return Decision(
+        problem, None, 100, lambda b, h: b * h + 1e5 * short_column(b, h)[0], short_column, [(11, 25)]
+    )
 
 
 def quartic(x):
@@ -292,7 +302,14 @@ def front_row(name, options):
         rows = optimizer.front(limits, budget=60).itertuples()
         spent = len(optimizer.X_) - before, time.process_time() - start
         return [
-            (row.cost / best - 1, short_column(row.b, row.h)[0] / row.Index, np.nan, holds((row.low, row.high), best), row.reliable, *spent)
+            (
+                row.cost / best - 1,
+                short_column(row.b, row.h)[0] / row.Index,
+                np.nan,
+                holds((row.low, row.high), best),
+                row.reliable,
+                *spent,
+            )
             for row, best in zip(rows, least, strict=True)
         ]
 
@@ -330,7 +347,9 @@ def bounds_row(name, options):
     model, inputs, parameters, truth = BOUNDS[name]
 
     def one(seed):
-        study = uq.Study(uq.Problem(model, {"x1": stats.norm(), "x2": stats.norm()}, below=0), random_state=seed)
+        study = uq.Study(
+            uq.Problem(model, {"x1": stats.norm(), "x2": stats.norm()}, below=0), random_state=seed
+        )
         start = time.process_time()
         found = study.probability_bounds(inputs, parameters, budget=60)
         covered = np.mean(list(map(holds, np.transpose(found.interval), truth)))

@@ -182,7 +182,7 @@ def test_a_store_replays_the_search_and_progress_shows_the_cost(tmp_path, capsys
         ({"bounds": {"area": (2, 2)}}, "fixed value"),
         ({"bounds": {"area": (1, np.inf)}}, "finite"),
         ({"cost": lambda area: np.nan if area > 4 else area}, "cost returns nan"),
-        ({"cost": lambda size: size}, "cost fails"),
+        ({"cost": lambda area: 1 / (area - 3)}, "cost fails"),
         ({"cost": lambda area: [area, area]}, "one number"),
         ({"constraints": lambda area: -area}, "No design"),
         ({"constraints": lambda area: area > 2}, "must return a number"),
@@ -192,6 +192,15 @@ def test_a_store_replays_the_search_and_progress_shows_the_cost(tmp_path, capsys
             "same",
         ),
         ({"above": None}, "above= or below="),
+        ({"above": None, "failure_cost": 9}, "failure_cost needs"),
+        ({"cost": None}, "needs an objective"),
+        ({"failure_cost": -1}, "failure_cost"),
+        ({"choices": {"area": [1, 2]}}, "both bounds and choices"),
+        ({"choices": {"n": []}}, r"choices\['n'\] has 0 values"),
+        ({"choices": {"n": range(10**9)}}, "or give bounds"),
+        ({"choices": {"n": "ab"}}, "must be a list"),
+        ({"choices": {"n": [1, "a"]}}, "all finite numbers or all text"),
+        ({"choices": [1, 2]}, "choices must go by name"),
     ],
 )
 def test_a_bad_problem_is_refused_by_name(options, message):
@@ -207,6 +216,8 @@ def test_a_bad_problem_is_refused_by_name(options, message):
         {"probability": [0.1] * 3},
         {"method": "x"},
         {"progress": 2},
+        {"probability": None},
+        {"spread": 2},
     ],
 )
 def test_a_bad_argument_is_refused_before_any_run(options):

@@ -20,6 +20,7 @@ SUBJECTS = {
     "design_path": "optimizer",
     "exceedance": "entropy",
     "failure_samples": "subset",
+    "front": "with_front",
     "importance_factors": "form",
     "indices": "sobol",
     "indices_over_time": "sobol",
@@ -47,6 +48,13 @@ def screening(plane):
 @pytest.fixture
 def effects(curve):
     return uq.EffectCurves(budget=32, surrogate=uq.PolynomialChaos(), random_state=0).fit(curve)
+
+
+@pytest.fixture
+def with_front(optimizer):
+    if not hasattr(optimizer, "front_"):
+        optimizer.front([2e-3], budget=10)
+    return optimizer
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,12 +21,13 @@ from uqlearn.design._surface import Surface
 from uqlearn.inputs import Inputs, normal_design
 from uqlearn.learning import MAX_HALF_WIDTH, State
 from uqlearn.models import Runs
+from uqlearn.sampling import SCRAMBLINGS
 from uqlearn.surrogates import SurrogateCheck, WarpedKriging
 
 # Random parameters are followed so many deviations beyond the end of their interval.
 _BEYOND = 1.5
 # The sets of them on which a map of the index is fitted; at which it is read; and that then measure its error.
-_MAPPED, _READ, _MEASURED = 64, 2**15, 24
+_MAPPED, _READ, _MEASURED = 64, 2**17, 24
 
 
 @dataclass(frozen=True)
@@ -78,35 +78,37 @@ class Percentile(Extreme):
 
     laws: Any = None
 
-    @cached_property
-    def _sample(self) -> FloatArray:
-        """Designs that follow the parameters' distribution."""
-        return self._designs(normal_design("sobol", _READ, self.laws.standard_dim, as_generator(0)))
-
     def _designs(self, U: FloatArray) -> FloatArray:
         return np.asarray(np.clip((U / self.design._space.high + 1) / 2, 0, 1))
 
     def _parameters(self, z: FloatArray) -> dict[str, float]:
         return _parameters_at(self.laws, self.design._space.design(z))
 
-    def _level_set(self, surface: Surface) -> tuple[FloatArray, FloatArray]:
-        """Map the index over the parameters. Return the designs at its percentile, and how far each is off."""
+    def _level_set(
+        self, surface: Surface, n: int, rng: np.random.Generator
+    ) -> tuple[FloatArray, FloatArray, float]:
+        """Map the index over the parameters, and find its percentile among n sets of them.
+
+        Return the designs nearest to that, how far each is off, and the percentile's standard error.
+        """
         part, dim = surface.rough().parts[0], self.laws.standard_dim
-        Z = self._designs(_BEYOND * normal_design("sobol", _MAPPED * (1 + dim // 8), dim, as_generator(1)))
-        level = -special.ndtri(part.constraint.anchor)
-        indices = np.arcsinh([part.tail.index(z, part.constraint.anchor)[0] - level for z in Z])
-        mapped = (
-            np.sinh(WarpedKriging().fit(Z, indices).predict(self._sample))
-            if np.ptp(indices)
-            else 0 * self._sample[:, 0]
-        )
-        offsets = mapped - np.quantile(mapped, (1 + self.sign * self.confidence) / 2)
+        Z = self._designs(_BEYOND * normal_design("sobol", _MAPPED * (1 + dim // 8), dim, as_generator(0)))
+        anchor, level = part.constraint.anchor, (1 + self.sign * self.confidence) / 2
+        indices = np.arcsinh([part.tail.index(z, anchor)[0] + special.ndtri(anchor) for z in Z])
+        parts = [normal_design("sobol", n // SCRAMBLINGS, dim, rng) for _ in range(SCRAMBLINGS)]
+        sample = self._designs(np.concatenate(parts))
+        mapped = np.sinh(WarpedKriging().fit(Z, indices).predict(sample)) if np.ptp(indices) else np.zeros(n)
+        offsets = mapped - np.quantile(mapped, level)
         rows = np.argsort(np.abs(offsets))[:_MEASURED]
-        return self._sample[rows], offsets[rows]
+        return (
+            sample[rows],
+            offsets[rows],
+            stats.sem(np.quantile(mapped.reshape(SCRAMBLINGS, -1), level, axis=1)),
+        )
 
     def _best(self, surface: Surface, z: FloatArray, rng: np.random.Generator) -> list[Solution]:
         """Rank the level set by how likely each design is. The first stays while its index is among theirs."""
-        Z, land = self._level_set(surface)[0], surface.land
+        Z, land = self._level_set(surface, _READ // SCRAMBLINGS, rng)[0], surface.land
         ranked = [land.at(each) for each in Z[np.argsort(np.linalg.norm(Z - 0.5, axis=1))]]
         merits = land.merit(np.array([each.cost for each in ranked]))
         stays = abs(land.merit(land.at(z).cost) - np.median(merits)) < max(
@@ -129,7 +131,8 @@ class Percentile(Extreme):
         """The percentile moves by the map's mean error over the level set, which fresh points measure."""
         (constraint,), z, rng = outcome.search.constraints, outcome.found.z, state.rng("percentile")
         gaps, doubts = [], []
-        for other, offset in zip(*self._level_set(self.surface(outcome.search, rng)), strict=True):
+        designs, offsets, error = self._level_set(self.surface(outcome.search, rng), _READ, rng)
+        for other, offset in zip(designs, offsets, strict=True):
             tail = constraint.tail(self.design._family, rng)
             plain, hoped = (
                 each.index(other, constraint.anchor)[0] - each.index(z, constraint.anchor)[0]
@@ -137,7 +140,8 @@ class Percentile(Extreme):
             )
             gaps.append(plain - offset)
             doubts.append(hoped - plain)
-        width = math.hypot(critical_value(self.confidence, _MEASURED - 1) * stats.sem(gaps), np.mean(doubts))
+        error = critical_value(self.confidence, SCRAMBLINGS - 1) * math.hypot(error, stats.sem(gaps))
+        width = math.hypot(error, np.mean(doubts))
         index = -special.ndtri(constraint.anchor)
         own, high, end, low = probability_of(
             index + np.append(0, np.mean(gaps) + np.array([-width, 0, width]))
@@ -146,6 +150,16 @@ class Percentile(Extreme):
 
 
 class _OneEvent(DesignProblem):
+    """A problem's own event, as the only loss of a design that has no cost."""
+
+    def __init__(self, problem: Problem, inputs: Any, bounds: Any) -> None:
+        self._given = problem
+        event = {"above": problem.above, "below": problem.below, "system": problem.system}
+        super().__init__(problem.model, inputs, bounds=bounds, failure_cost=1, **event)
+
+    def _problem(self, inputs: Inputs, system: Any) -> Problem:
+        return self._given.changed(inputs=inputs)
+
     def _events(self, runs: Runs) -> dict[str, dict[str, Any]]:
         return {SYSTEM: self._whole_event() | {"system": self.system}}
 
@@ -168,9 +182,7 @@ def least_probability(
         def under(scores: Mapping[str, float]) -> Inputs:
             return inputs(_parameters_at(laws, scores))
 
-    event = {"above": problem.above, "below": problem.below, "system": problem.system}
-    event["on_error"] = "safe" if problem.on_error == "skip" else problem.on_error
-    design = _OneEvent(problem.model, lambda **given: under(given), bounds=bounds, failure_cost=1, **event)
+    design = _OneEvent(problem, lambda **given: under(given), bounds)
     target: Extreme = kind(design._overall, design, None, **options)
     return target
 

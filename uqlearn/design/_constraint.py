@@ -121,7 +121,7 @@ class Constraint:
         return min(self.level, 0.5)
 
     def tail(self, family: Family, rng: np.random.Generator) -> Tail:
-        dim = self.fit.evidence.problem.inputs.standard_dim
+        dim = family.at(family.allowed[0]).standard_dim
         parts = [first_proposal(dim) if self.survey is None else self.survey.pool.proposal]
         if self.loss:
             # No limit would call back a search that strays to a design which fails in another direction.

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
+from uqlearn._support.blocks import as_arguments, columns_by_argument
 from uqlearn._support.labels import decoded_columns
 from uqlearn._support.pickling import HoldsFunctions
 from uqlearn._support.typing import BoolArray, FloatArray
@@ -32,7 +33,9 @@ class Cost(HoldsFunctions):
         self.family, self.is_given = family, func is not None
         self._func = ByName("cost", _nothing if func is None else func, family.space.names)
         self.is_random = bool(self._func.others)
-        self.outputs = tuple(name for name in self._func.others if name not in family.envelope.names)
+        self.outputs = tuple(
+            name for name in self._func.others if name not in columns_by_argument(family.envelope.names)
+        )
         #: Its values at the allowed designs, where it is not random.
         self.trials = [] if self.is_random else [self.plain(z) for z in family.allowed]
 
@@ -69,7 +72,7 @@ class Cost(HoldsFunctions):
         columns, inputs = self.columns(names, outputs.shape[1]), self.family.envelope.names
         given = {name: outputs[:, own if own[1:] else own[0]].copy() for name, own in columns.items()}
         if len(given) < len(self._func.others):
-            pairs = zip(inputs, decoded_columns(X, inputs), strict=True)
+            pairs = as_arguments(decoded_columns(X, inputs), inputs).items()
             given |= {name: column for name, column in pairs if name in self._func.others}
         with np.errstate(all="ignore"):
             values = self._func.numbers(self.family.space.design(z), **given)

@@ -12,9 +12,10 @@ from uqlearn.core import Problem
 from uqlearn.design._constraint import Constraint
 from uqlearn.design._cost import CostTerm
 from uqlearn.design._outcome import OPTIMISM, REACH, Outcome, Search, conclude
-from uqlearn.design._problem import SYSTEM, DesignProblem
+from uqlearn.design._problem import SYSTEM, DesignProblem, by_constraint
 from uqlearn.design._search import Solution
 from uqlearn.design._surface import SCREENED, Surface
+from uqlearn.inputs import value_of
 from uqlearn.learning import (
     MIN_RUNS,
     Batch,
@@ -50,9 +51,9 @@ def limits_of(given: Any, names: Sequence[str]) -> dict[str, float]:
     """Return the limit on each constraint; with None, there are none."""
     if given is None or not names:
         return {}
-    if isinstance(given, Mapping) and set(given) == set(names):
-        return {name: float(given[name]) for name in names}
-    if not isinstance(given, Mapping) and np.shape(given) in ((), (len(names),)):
+    if isinstance(given, Mapping):
+        return by_constraint("probability", given, names, every=True)
+    if np.shape(given) in ((), (len(names),)):
         return dict(
             zip(names, np.broadcast_to(np.asarray(given, dtype=float), len(names)).tolist(), strict=True)
         )
@@ -87,10 +88,10 @@ class BestDesign(Target):
 
     @cached_property
     def _first_key(self) -> str:
-        return key_of("designs", Problem(self.problem.model, self.problem.inputs))
+        return key_of("designs", value_of(self.problem.inputs))
 
     def evidence(self, state: State) -> Evidence:
-        return Evidence.of(state.log, self.problem, targeted=self.problem.has_threshold)
+        return Evidence.of(state.log, self.problem, self.problem.judged, targeted=self.problem.has_threshold)
 
     def has_first_design(self, state: State) -> bool:
         """Runs that were made for one design say nothing of the others."""
@@ -104,7 +105,7 @@ class BestDesign(Target):
     def first_design(self, state: State, rng: np.random.Generator) -> Any:
         """Fill the space of designs and inputs together, with each label at least once."""
         family, space, rows = self.design._family, self.design._space, []
-        n = min(_FIRST_PER_INPUT * self.problem.inputs.standard_dim, _FIRST_SHARE * state.budget)
+        n = min(_FIRST_PER_INPUT * self.problem.of_model.inputs.standard_dim, _FIRST_SHARE * state.budget)
         labels = max((len(each.labels or ()) for each in self.problem.inputs.variables), default=0)
         n = int(max(MIN_RUNS, n, min(2 * labels, state.budget / 2)))
         n = min(max(n - len(self.evidence(state)), n // 2), state.remaining)
@@ -124,8 +125,8 @@ class BestDesign(Target):
 
     def learn(self, state: State, rng: np.random.Generator) -> Search:
         last, design, family, constraints = state.fit or self.start, self.design, self.design._family, []
-        self.evidence(state).require()
-        z, events = last.z if last else family.allowed[0], design._events(state.log.runs)
+        (whole := self.evidence(state)).require()
+        z, events = last.z if last else family.allowed[0], design._events(whole.runs)
         limits, losses = limits_of(self.limits, list(events)), design._losses(list(events))
         events = {SYSTEM: design._whole_event()} | events
         before = {each.name: each for each in last.constraints} if last else {}
@@ -134,9 +135,7 @@ class BestDesign(Target):
             overall = design._with_event(family.envelope, events[name])
             evidence = Evidence.of(state.log, overall, overall.judged, targeted=True)
             drawn = self.drawn(state, name, z, last.slopes[name] if last and old else 0 * z)
-            fit = self._fit(
-                state, replace(evidence, problem=problem, space=family.envelope), old and old.fit, drawn, rng
-            )
+            fit = self._fit(state, replace(evidence, space=family.envelope), old and old.fit, drawn, rng)
             limit, loss = limits.get(name, 1.0), losses.get(name, 0.0)
             floor = min(self._floor(loss, last), limit) if loss else limit
             level = min(max(old.level if old else _FIRST_LEVEL, floor), limit)
@@ -144,14 +143,19 @@ class BestDesign(Target):
             constraints.append(each if old else each.aimed(family, z, problem, drawn, rng))
         cost_fit = None
         if outputs := design._cost.outputs:
-            evidence = Evidence.of(state.log, Problem(design.model, family.envelope), outputs)
+            plain = dict.fromkeys(("above", "below", "system", "limit_state"))
+            evidence = Evidence.of(state.log, self.problem.changed(on_error="skip", **plain), outputs)
             cost_fit = self._fit(state, evidence, last and last.cost_fit, self.drawn_for_cost(state, z), rng)
         search = Search([Solution(z, np.nan, np.empty(0))], tuple(constraints), cost_fit)
         hopeful = state.spent < _OPTIMISTIC_SHARE * state.budget and self.tolerance > 0
         return self.moved(state, replace(search, path=state.fit.path if state.fit else ()), hopeful, rng)
 
     def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
-        search, family, batch = state.fit, self.design._family, Batch.of(state.X[:0])
+        search, family, batch = (
+            state.fit,
+            self.design._family,
+            Batch.of(np.empty((0, self.problem.inputs.dim))),
+        )
         wanting = self._wanting(state) or [*search.constraints, *[None] * bool(search.cost_fit)]
         counts = np.bincount(
             (np.arange(n) + rng.integers(len(wanting))) % len(wanting), minlength=len(wanting)
@@ -299,4 +303,6 @@ class BestDesign(Target):
         # No design that the surrogate is unsure of may be better by more, unless a limit rules it out.
         hoped = hoped[: 1 if search.constraints else None]
         is_precise = plain[0] - np.nanmin(hoped) < self.tolerance * abs(plain[0]) / REACH
-        return wanting + [None] * (not is_precise or self.drawn_for_cost(state, search.z).sum() < MIN_RUNS)
+        return wanting + [None] * bool(
+            not is_precise or self.drawn_for_cost(state, search.z).sum() < MIN_RUNS
+        )

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from uqlearn._support.causes import Concern
-from uqlearn._support.labels import codes_of
+from uqlearn._support.causes import Concern, as_concern
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import MIN_Q2, ProbabilityEstimate
 from uqlearn.design._constraint import Constraint
@@ -165,7 +164,7 @@ def _is_hopeless(surface: Surface, z: FloatArray) -> bool:
     best = surface.doubted(-REACH).explore(z)[0]
     for part in (part for part, excess in zip(surface.limited, best.excess, strict=True) if excess > 0):
         fit, check = part.constraint.fit, part.constraint.survey.verdict.check
-        if not (check.passed or np.min(check.q2) > 1 - (1 - MIN_Q2) ** 2):
+        if fit.evidence.unvaried() or not (check.passed or np.min(check.q2) > 1 - (1 - MIN_Q2) ** 2):
             return False
         if not fit.classifies:
             # A safe run that was foreseen to fail by as much as that design does shows what else may hide.
@@ -179,15 +178,10 @@ def _is_hopeless(surface: Surface, z: FloatArray) -> bool:
 
 
 def unseen(target: Any, state: State, search: Search, in_doubt: Sequence[Constraint]) -> list[Concern]:
-    """Say if a label was never run, or if the runs were made for other designs than those that decide."""
-    evidence, envelope, concerns = target.evidence(state), target.problem.inputs, []
-    for each, column in zip(envelope.variables, evidence.runs.X.T, strict=True):
-        if each.labels in target.design._space.choices.values():
-            if missed := np.compress(~np.isin(codes_of(each.labels), column), each.labels).tolist():
-                finding = f"No run had {each.name!r} at {missed!r:.200}, so those choices are unknown."
-                concerns.append(Concern("unvaried_input", finding, "Raise the budget, or list fewer."))
+    """Say if the runs were made for other designs than those that decide."""
+    evidence, concerns = target.evidence(state), []
     if not target.has_first_design(state):
-        points = Points.typical(envelope)
+        points = Points.typical(target.problem.inputs)
         concerns += evidence.beyond(points, np.ones(len(points)), 1 / 3)
     for survey in (each.survey for each in in_doubt):
         if survey.drawn.sum() < MIN_RUNS and survey.pool.probability and not concerns and not state.spent:
@@ -196,7 +190,7 @@ def unseen(target: Any, state: State, search: Search, in_doubt: Sequence[Constra
 
 
 def _about_cost(fit: Fit | None, drawn: Any, moments: CostMoments, gap: float, unit: float) -> list[Concern]:
-    concerns, doubt = [], moments.half_width + gap
+    concerns, doubt = list(map(as_concern, fit.evidence.unvaried() if fit else ())), moments.half_width + gap
     if not doubt < MAX_HALF_WIDTH * min(unit, max(abs(moments.value), moments.std, MAX_HALF_WIDTH * unit)):
         finding = f"The least cost is unsure by {doubt:.3g}, and designs typically differ by {unit:.3g}."
         concerns.append(Concern("wide_interval", finding, "Raise the budget, or narrow the bounds."))

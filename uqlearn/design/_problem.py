@@ -1,12 +1,12 @@
 """A model whose inputs depend on a design, with the cost of that design."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from uqlearn._support.checks import check_choice, check_finite, check_positive
-from uqlearn._support.pickling import HoldsFunctions
+from uqlearn._support.pickling import HoldsFunctions, dumps
 from uqlearn.core import Problem
 from uqlearn.design._cost import Cost
 from uqlearn.design._family import Family
@@ -42,8 +42,10 @@ class DesignProblem(HoldsFunctions):
         The loss if any constraint fails, or by name the loss from each. Its expectation is added to the cost.
     above, below : float, sequence or dict, optional
         As for `Problem`, but each output is a constraint with a probability of its own.
-    system : {"any", "all"}, optional
+    system : {"any", "all"} or a system, optional
         Makes one event of the outputs instead.
+    limit_state : callable, optional
+        As for `Problem`. A design variable that only it names never reaches the model or the surrogate.
     constraints : callable or list of them, optional
         Cheap functions of the design variables that must not be negative.
     on_error : {"raise", "failure", "safe", "skip"}
@@ -63,7 +65,7 @@ class DesignProblem(HoldsFunctions):
     Inputs({'load': norm(100, 10), 'area': 3.0})
     """
 
-    _functions = ("inputs", "cost", "constraints")
+    _functions = ("inputs", "cost", "constraints", "limit_state")
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class DesignProblem(HoldsFunctions):
         above: Any = None,
         below: Any = None,
         system: Any = None,
+        limit_state: Any = None,
         constraints: Any = None,
         on_error: str = "raise",
     ) -> None:
@@ -84,7 +87,7 @@ class DesignProblem(HoldsFunctions):
         self.inputs: Any = inputs if callable(inputs) else check_inputs(inputs)
         self.bounds, self.choices, self.constraints = bounds, choices, constraints
         self.cost, self.failure_cost = cost, failure_cost
-        self.above, self.below, self.system = above, below, system
+        self.above, self.below, self.system, self.limit_state = above, below, system, limit_state
         has_threshold = above is not None or below is not None
         self.on_error = check_choice(
             "on_error", on_error, ("raise", "failure", "safe", "skip")[: 4 - has_threshold]
@@ -126,16 +129,17 @@ class DesignProblem(HoldsFunctions):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"limit_state": dumps(None)} | state)
         if "choices" not in state:
             # Version 0.2 kept other workings.
             DesignProblem.__init__(self, **{key: given for key, given in vars(self).items() if key[0] != "_"})
 
     def _problem(self, inputs: Inputs, system: Any) -> Problem:
-        return self._with_event(inputs, {"above": self.above, "below": self.below, "system": system})
+        event = self._whole_event() | {"system": system}
+        return Problem(self.model, inputs, limit_state=self.limit_state, on_error=self.on_error, **event)
 
     def _with_event(self, inputs: Inputs, event: dict[str, Any]) -> Problem:
-        return Problem(self.model, inputs, on_error=self.on_error, **event)
+        return self._overall.changed(inputs=inputs, **dict.fromkeys(("above", "below", "system")) | event)
 
     def _whole_event(self) -> dict[str, Any]:
         return {"above": self.above, "below": self.below, "system": self.system or "any"}
@@ -176,6 +180,14 @@ class DesignProblem(HoldsFunctions):
         given = self.failure_cost
         if not isinstance(given, Mapping):
             return {SYSTEM if names[1:] else names[0]: float(given)} if given else {}
-        if not set(given) <= set(names):
-            raise ValueError(f"failure_cost must go by the constraints {names}, got {list(given)}.")
-        return {name: float(loss) for name, loss in given.items()}
+        return by_constraint("failure_cost", given, names, every=False)
+
+
+def by_constraint(
+    what: str, given: Mapping[str, Any], names: Sequence[str], *, every: bool
+) -> dict[str, float]:
+    """Read a figure for some or for `every` constraint. The name of a series stands for each of its entries."""
+    keys = {name: name if name in given else name.rpartition("[")[0] for name in names}
+    if set(given) - {*keys.values()} or (every and {*keys.values()} - set(given)):
+        raise ValueError(f"{what} must go by the constraints {list(names)!r:.300}; got {given!r}.")
+    return {name: float(given[key]) for name, key in keys.items() if key in given}

@@ -99,7 +99,9 @@ def descend(land: Landscape, start: FloatArray, ftol: float = 1e-6) -> Solution:
         x = _minimise(
             lambda x: land.merit(land.row(whole(x))[0]), lambda x: slopes(x)[0], x, limits + sides, ftol
         )
-        return min(land.at(whole(x)), land.at(start), key=Solution.rank)
+        # A start that is barely infeasible would pass for the cheaper.
+        found, first = land.at(whole(x)), land.at(start)
+        return first if first.rank(0) < found.rank() else found
 
     x, sides = start[:k], [_at_least(lambda x: space.slack(whole(x)))] * bool(len(space.slack(start)))
     # SLSQP wanders for long where even the constraints' tangents leave it no room.

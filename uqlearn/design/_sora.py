@@ -38,6 +38,7 @@ class Sora:
         self.space, self.z = problem._space, problem._family.allowed[0]
         self.path: list[FloatArray] = []
         self.converged = False
+        self._has_gradient = problem.model.gradient is not None and problem._overall.stated is None
         self._known: dict[bytes, Runs] = {}
 
     @property
@@ -129,7 +130,7 @@ class Sora:
 
     def _figures(self, z: FloatArray, Z: FloatArray) -> FloatArray:
         costs = [self.space.or_nan(self.problem._cost.plain, each) for each in (z, *Z)]
-        if self.problem.model.gradient is None or not len(Z):
+        if not self._has_gradient or not len(Z):
             return np.column_stack([costs, [self._excess(each) for each in (z, *Z)]])
         X = np.array([self.problem._family.at(each).from_standard(self._worst) for each in (z, *Z)])
         slopes = np.array([self._physical_gradient(k, x) for k, x in enumerate(X[0])])
@@ -140,7 +141,7 @@ class Sora:
 
     def _gradient(self, k: int, u: FloatArray) -> FloatArray:
         X = self.problem._family.at(self.z).from_standard(np.vstack([u, u + _STEP * np.eye(len(u))]))
-        if self.problem.model.gradient is None:
+        if not self._has_gradient:
             margins = self._margins(k, self._run(X))
         else:
             margins = X @ self._physical_gradient(k, X[0])

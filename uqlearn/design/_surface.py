@@ -126,7 +126,10 @@ class Surface:
         losses = [each.loss for each in self.parts if each.loss]
         cost, indices, quantiles = np.hsplit(self._raw(z, Z) + self.offsets, [1, 1 + len(losses)])
         return np.column_stack(
-            [cost[:, 0] + self.sign * probability_of(indices) @ losses, _LINEAR * np.arcsinh(quantiles / _LINEAR)]
+            [
+                cost[:, 0] + self.sign * probability_of(indices) @ losses,
+                _LINEAR * np.arcsinh(quantiles / _LINEAR),
+            ]
         )
 
     def _merit(self, value: Any) -> Any:

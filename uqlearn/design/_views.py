@@ -8,7 +8,7 @@ import numpy as np
 from uqlearn._support.typing import FloatArray
 from uqlearn.design._optimizer import DesignOptimizer
 from uqlearn.design._sora import Sora
-from uqlearn.models import Runs
+from uqlearn.models import runs_as_frame
 from uqlearn.surrogates import SurrogateCheck
 
 
@@ -37,11 +37,12 @@ def design_slice(fitted: DesignOptimizer, names: Sequence[str], n: int) -> tuple
     return values, figures[0], figures[1:]
 
 
-def design_evidence(fitted: DesignOptimizer) -> tuple[Runs, dict[str, tuple[str, SurrogateCheck]]]:
-    """Return every run and, for each constraint and the cost, the surrogate's name and its check."""
+def design_evidence(fitted: DesignOptimizer) -> tuple[Any, dict[str, tuple[str, SurrogateCheck]]]:
+    """Return every run as a frame and, for each constraint and the cost, the surrogate's name and its check."""
     if isinstance(search := fitted._search, Sora):
-        return search.runs, {}
+        return runs_as_frame([(fitted.problem_._overall.inputs.names, search.runs)]), {}
     assert fitted._state is not None
     best = fitted._state.assessment.search
     checks = {each.name: (each.fit.name, each.survey.verdict.check) for each in best.constraints}
-    return search.state.log.runs, checks | ({"": (fit.name, fit.check)} if (fit := best.cost_fit) else {})
+    runs = runs_as_frame([(search.problem.inputs.names, search.state.log.runs)])
+    return runs, checks | ({"": (fit.name, fit.check)} if (fit := best.cost_fit) else {})

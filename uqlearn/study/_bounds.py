@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from uqlearn._support.causes import as_concern
-from uqlearn.core import Estimate, ProbabilityEstimate, Problem, show, skipped_failures
+from uqlearn.core import Estimate, ProbabilityEstimate, Problem, parameters_of, show, skipped_failures
 from uqlearn.design import ByName, End, check_range, in_words, least_probability
 from uqlearn.inputs import Inputs, describe
 from uqlearn.learning import MIN_RUNS, TooFewRuns
@@ -87,17 +87,23 @@ def ask_bounds(
     study: Any, inputs: Any, parameters: Any, budget: int, event: dict[str, Any]
 ) -> ProbabilityBounds:
     """Search for each end in turn, on the study's runs."""
-    options = dict.fromkeys(("above", "below", "system", "output"))
+    options = dict.fromkeys(("above", "below", "system", "output", "limit_state"))
     if unknown := set(event) - set(options):
         raise TypeError(f"probability_bounds takes budget and {list(options)}, got {sorted(unknown)}.")
-    problem = ask.with_event(study.problem, study.problem.inputs, **options | event)
     parameters = _read(parameters)
+    family = _family(study.problem, inputs, list(parameters), event.get("limit_state"))
+    if isinstance(parameters, Inputs):
+        typical = parameters.from_scores(np.zeros((1, parameters.standard_dim)))[0]
+    else:
+        typical = np.mean(list(parameters.values()), axis=1)
+    under = family(dict(zip(parameters, typical.tolist(), strict=True)))
+    problem = ask.with_event(study.problem, under, **options | event)
     settings = {
         "confidence": study.confidence,
         "surrogates": study._surrogates,
         "tolerance": study._tolerance,
     }
-    target = least_probability(problem, _family(problem, inputs, list(parameters)), parameters, **settings)
+    target = least_probability(problem, family, parameters, **settings)
 
     def search(sign: int, budget: int, start: Any) -> End:
         aimed, evaluator = replace(target, sign=sign, start=start), study._evaluator(problem, budget)
@@ -128,7 +134,7 @@ def ask_bounds(
             f"{' and '.join(doubts[:4])}{' and more' * (len(doubts) > 4)}"
         )
 
-    result: ProbabilityBounds = study._ask(question, problem.inputs, budget, work)
+    result: ProbabilityBounds = study._ask(question, study.problem.inputs, budget, work)
     return result
 
 
@@ -151,7 +157,7 @@ def _read(parameters: Any) -> Any:
     )
 
 
-def _family(problem: Problem, inputs: Any, names: list[str]) -> Any:
+def _family(problem: Problem, inputs: Any, names: list[str], limit_state: Any) -> Any:
     """Return the problem's inputs as a function of the parameters."""
     func = ByName(
         "inputs",
@@ -159,15 +165,20 @@ def _family(problem: Problem, inputs: Any, names: list[str]) -> Any:
         names,
     )
     constants = [name for name in names if name not in func.takes]
-    if unused := [name for name in constants if name not in problem.inputs.names]:
+    cheap = () if limit_state is None else parameters_of(limit_state)
+    if unused := [name for name in constants if name not in [*problem.inputs.names, *cheap]]:
         raise ValueError(
             f"The parameters {unused} are not taken by the function, and are none of the inputs "
             f"{list(problem.inputs.names)!r:.300}. Check their spelling."
         )
 
     def under(given: Mapping[str, float]) -> Inputs:
-        changed = ask.other_inputs(problem, func.func(**{name: given[name] for name in func.takes}))
-        own = {name: given[name] for name in constants}
-        return ask.other_inputs(problem, changed | own) if own else changed
+        changed, own = (
+            func.func(**{name: given[name] for name in func.takes}),
+            {name: given[name] for name in constants},
+        )
+        if own and not isinstance(changed, Mapping):
+            changed = ask.other_inputs(problem, changed, limit_state)
+        return ask.other_inputs(problem, changed | own if own else changed, limit_state)
 
     return under

@@ -10,7 +10,6 @@ from uqlearn import plot
 from uqlearn._support.reports import page_of
 from uqlearn.core import last_result, show
 from uqlearn.design import DesignOptimizer, design_evidence, in_words
-from uqlearn.models import runs_as_frame
 from uqlearn.study._answers import Answer
 from uqlearn.study._report import render
 
@@ -61,9 +60,9 @@ def _page(optimizer: DesignOptimizer, title: str) -> str:
     study = SimpleNamespace(
         **optimizer.get_params(deep=False),
         problem=chosen,
-        runs=runs_as_frame([(chosen.inputs.names, runs)]),
+        runs=runs,
         answers=answers,
-        n_calls=len(runs.X) - result.diagnostics.get("reused_runs", 0),
+        n_calls=len(runs) - result.diagnostics.get("reused_runs", 0),
         variables=[[name, allowed[name], _cell(value)] for name, value in result.design.items()],
     )
     return render(study, title, whole=True, template="design.html")

@@ -495,8 +495,8 @@ class Study:
         `inputs` is a function of the parameters, by name, that returns distributions for some or all of the
         inputs. `parameters` gives each its (low, high) range. One that the function does not take is the
         constant value of the input of that name. Given distributions in place of all the pairs, the ends are
-        those of the probability's central interval over them. `event` takes `above`, `below`, `system` and
-        `output`, as `probability` does.
+        those of the probability's central interval over them. `event` takes `above`, `below`, `system`,
+        `output` and `limit_state`, as `probability` does.
         """
         return ask_bounds(self, inputs, parameters, budget, event)
 
