@@ -198,7 +198,7 @@ def basins(x1, x2):
 
 
 def beyond_first_crossing(margin):
-    """The probability of two standard normal inputs, if failure goes on past its first crossing on each ray."""
+    """The probability in two standard normal inputs, if failure goes on past each ray's first crossing."""
     angles, radii = np.arange(256)[:, np.newaxis] * np.pi / 128, np.linspace(0, 9, 451)
     margins = margin(np.cos(angles) * radii, np.sin(angles) * radii)
     if margins[0, 0] >= 0:
@@ -261,7 +261,7 @@ def holds(interval, truth):
 
 
 def summary(rows, budget, optimum):
-    """Each row has the error, the ratio to the limit, the best choices, the cover, the verdict, calls and time."""
+    """A row has the error, the ratio to the limit, best choices, cover, verdict, calls and time."""
     error, ratio, chosen, covered, reliable, calls, seconds = np.array(rows, dtype=float).T
     return {
         "Optimum": optimum,

@@ -26,7 +26,7 @@ from uqlearn.surrogates import SurrogateCheck, WarpedKriging
 
 # Random parameters are followed so many deviations beyond the end of their interval.
 _BEYOND = 1.5
-# The sets of them on which a map of the index is fitted; at which it is read; and that then measure its error.
+# The sets of them on which a map of the index is fitted, at which it is read, and that measure its error.
 _MAPPED, _READ, _MEASURED = 64, 2**17, 24
 
 
@@ -51,7 +51,7 @@ class Extreme(BestDesign):
         interval = (low * factor / down, high * factor * up) if low else (0, max(high, -outcome.hopes[1]))
         concerns = list(outcome.concerns)
         if estimate.reliable and low and max(down, up) > 1 + MAX_HALF_WIDTH:
-            finding = f"The surrogate is unsure enough at other parameters to move it {min(max(down, up), 1e9):.2g} times."
+            finding = f"Errors at other parameters could move it by a factor of {max(down, up):.3g}."
             concerns.append(Concern("wide_interval", finding, "Raise the budget, or narrow the parameters."))
         estimate = replace(
             estimate,
@@ -67,7 +67,7 @@ class Extreme(BestDesign):
         return self.design._space.design(z)
 
     def _doubt(self, state: State, outcome: Outcome) -> tuple[float, float, float]:
-        """Return the end over the probability where the search stopped, and its doubt down and up as factors."""
+        """Return as factors: the end over the probability where the search stopped, and its doubts."""
         own, best = np.abs(outcome.hopes)
         return 1.0, max(own / best, 1) if self.sign > 0 else 1.0, max(best / own, 1) if self.sign < 0 else 1.0
 
@@ -107,7 +107,7 @@ class Percentile(Extreme):
         )
 
     def _best(self, surface: Surface, z: FloatArray, rng: np.random.Generator) -> list[Solution]:
-        """Rank the level set by how likely each design is. The first stays while its index is among theirs."""
+        """Rank the level set by how likely each design is. This one leads while it belongs to it."""
         Z, land = self._level_set(surface, _READ // SCRAMBLINGS, rng)[0], surface.land
         ranked = [land.at(each) for each in Z[np.argsort(np.linalg.norm(Z - 0.5, axis=1))]]
         merits = land.merit(np.array([each.cost for each in ranked]))

@@ -25,7 +25,7 @@ _SMOOTHING = 0.15
 # A boundary serves for a constraint's quantile if its probability is within this factor of the limit.
 _NEAR_LIMIT = 3.0
 _AIMING_STEPS = 8
-# The points of a tail; of a rough one; and of those, for all designs together, that give a quantile's changes.
+# The points of a tail; of a rough one; and of those, over all designs, that give a quantile's changes.
 _POINTS, _ROUGH_POINTS, _CHANGE_POINTS = 2048, 256, 4096
 # Beyond this reliability index a probability is 0 in floating point.
 _LARGEST_INDEX = 37.0
@@ -86,7 +86,7 @@ class Tail:
         return own, np.where(far > near, far - near, 1e-9 * self.predictor.main.spread)
 
     def index(self, z: FloatArray, tail: float, Z: Any = ()) -> FloatArray:
-        """Return the reliability index: exact for a design whose probability is `tail`, and on its right side."""
+        """Return the reliability index: exact where the probability is `tail`, and linear from there."""
         own, unit = self.line(z, tail, Z)
         return np.asarray(-special.ndtri(tail) - own / unit)
 

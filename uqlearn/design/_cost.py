@@ -79,7 +79,7 @@ class Cost(HoldsFunctions):
         if len(values) != len(X):
             raise ValueError(
                 f"cost is given arrays for {list(given)}, and must return a value for each of their {len(X)} "
-                f"rows; got {len(values)}. Its mean is taken for you, and DesignOptimizer(spread=) adds deviations."
+                f"rows; got {len(values)}. Its mean is taken for you, and spread= adds deviations."
             )
         return values
 
@@ -131,7 +131,7 @@ class CostTerm:
         return self._judged(self._samples(Z, self.fit and self.fit.regression))
 
     def measured(self, z: FloatArray, drawn: BoolArray, confidence: float) -> CostMoments:
-        """Add to a fine sample the held-out errors of the `drawn` runs, and see how far each part moves it."""
+        """Add to a fine sample the held-out errors of the `drawn` runs, and see how far each moves it."""
         sample = self._samples(z[np.newaxis], self.fit and self.fit.regression)[0]
         mean, variance = sample.mean(), sample.var()
         width = critical_value(confidence, SCRAMBLINGS - 1) * stats.sem(

@@ -1,4 +1,4 @@
-"""The target of a design: optimise on one surrogate for all designs, and run where the best one is decided."""
+"""The target of a design: optimise on one surrogate for all designs, and run where the best is decided."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -119,8 +119,8 @@ class DesignOptimizer(Estimator):
         """Return the best design and its cost for each of some limits on the probability, as a frame.
 
         It goes on from the runs in hand, and shares up to `budget` new ones among the limits. The columns are
-        the design variables; `cost`, with the `low` and `high` ends of its interval; the largest `probability`;
-        `feasible`; and `reliable`. ``attrs`` has "warnings" and "causes". The estimate stays as it was.
+        the design variables; `cost`, with the `low` and `high` ends of its interval; the largest
+        `probability`; `feasible`; and `reliable`. ``attrs`` has the verdict. The estimate stays as it was.
         """
         levels = [_checked("limits", each) for each in np.ravel(np.array(limits, dtype=object))]
         if not levels or self.method == "form":
@@ -178,7 +178,7 @@ class DesignOptimizer(Estimator):
                 _checked("probability", limit)
         if check_finite("spread", self.spread) < 0 or (self.spread and not cost.is_random):
             raise ValueError(
-                f"spread={self.spread!r} must not be negative, and needs a cost that names an output or an input."
+                f"spread={self.spread!r} must not be negative, and needs a cost that names an output."
             )
         if given is None and not (cost.outputs or problem.failure_cost):
             raise ValueError(

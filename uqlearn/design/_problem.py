@@ -186,7 +186,7 @@ class DesignProblem(HoldsFunctions):
 def by_constraint(
     what: str, given: Mapping[str, Any], names: Sequence[str], *, every: bool
 ) -> dict[str, float]:
-    """Read a figure for some or for `every` constraint. The name of a series stands for each of its entries."""
+    """Read a figure for some or for `every` constraint. The name of a series stands for its entries."""
     keys = {name: name if name in given else name.rpartition("[")[0] for name in names}
     if set(given) - {*keys.values()} or (every and {*keys.values()} - set(given)):
         raise ValueError(f"{what} must go by the constraints {list(names)!r:.300}; got {given!r}.")

@@ -47,7 +47,7 @@ class Solution:
 
 
 class Landscape:
-    """Figures over a space, each worked out once. `merit` puts a cost on a scale where 1 is a large change."""
+    """Figures over a space, each worked out once. `merit` scales a cost so that 1 is a large change."""
 
     def __init__(self, space: DesignSpace, figures: Figures, merit: Callable[[Any], Any]) -> None:
         self.space, self.figures, self.merit = space, figures, merit
@@ -141,8 +141,9 @@ def shortlist(space: DesignSpace, tried: Iterable[Solution]) -> list[Solution]:
     for each in sorted(tried, key=Solution.rank):
         distinct.setdefault(space.places(each.z).tobytes(), each)
     ranked = [each for each in distinct.values() if np.isfinite(each.cost)] or [*distinct.values()]
-    missed = [each for each in ranked if each.rank(_NEAR_MISS) < ranked[0].rank(_NEAR_MISS)]
-    return list(dict.fromkeys([ranked[0], *missed[:_PATIENCE], *ranked[1:3]]))
+    cheaper = [each for each in ranked if each.cost < ranked[0].cost]
+    missed = sorted((each for each in cheaper if not each.rank(_NEAR_MISS)[0]), key=lambda each: each.cost)
+    return list(dict.fromkeys([ranked[0], *missed[:_PATIENCE], *cheaper[:1], *ranked[1:3]]))
 
 
 def allowed_designs(space: DesignSpace) -> FloatArray:
@@ -169,7 +170,7 @@ def _distances(space: DesignSpace, start: FloatArray) -> Landscape:
 
 
 def _proposal(land: Landscape, z: FloatArray, tried: list[Solution]) -> FloatArray | None:
-    """Return the best untried choices if the effects of single changes added up, or None if there are none."""
+    """Return the best untried choices, if any are left, as if the effects of single changes added up."""
     space, k = land.space, land.space.n_free
     Z = space.neighbours(z)
     Z = Z[[space.allows(each) or np.isfinite(space.or_nan(land.row, each)).all() for each in Z]]

@@ -38,7 +38,7 @@ def design_slice(fitted: DesignOptimizer, names: Sequence[str], n: int) -> tuple
 
 
 def design_evidence(fitted: DesignOptimizer) -> tuple[Any, dict[str, tuple[str, SurrogateCheck]]]:
-    """Return every run as a frame and, for each constraint and the cost, the surrogate's name and its check."""
+    """Return the runs as a frame and, for each constraint and the cost, the surrogate's name and check."""
     if isinstance(search := fitted._search, Sora):
         return runs_as_frame([(fitted.problem_._overall.inputs.names, search.runs)]), {}
     assert fitted._state is not None

@@ -22,7 +22,7 @@ def design_path(optimizer: Any, *, names: str | Sequence[str] | None = None, ax:
     """Draw the designs that the search went through, with the cost and each constraint's limit.
 
     The constraints are the surrogate's, which was trained near the path, so SORA's figure has none. Other
-    design variables keep their final values. With one variable, each constraint or else the cost is drawn against it.
+    design variables keep their final values. A single one is the horizontal axis.
 
     Parameters
     ----------

@@ -126,7 +126,8 @@ def ask_bounds(
 
     def question() -> str:
         doubts = [
-            f"{name} is {describe(each) if isinstance(parameters, Inputs) else f'from {each[0]:g} to {each[1]:g}'}"
+            f"{name} is "
+            + (f"from {each[0]:g} to {each[1]:g}" if isinstance(each, tuple) else describe(each))
             for name, each in ((name, parameters[name]) for name in parameters)
         ]
         return (
@@ -149,8 +150,8 @@ def _read(parameters: Any) -> Any:
     pairs = [name for name, each in parameters.items() if isinstance(each, Sequence | np.ndarray)]
     if 0 < len(pairs) < len(parameters) or any(isinstance(each, int | float) for each in parameters.values()):
         raise ValueError(
-            f"parameters must be all (low, high) pairs or all distributions, got pairs for {pairs} only. Write a "
-            "value that is known in the function itself."
+            f"parameters must be all (low, high) pairs or all distributions, got pairs for {pairs} only. "
+            "Write a known value in the function itself."
         )
     return {name: check_range(f"parameters[{name!r}]", parameters[name]) for name in pairs} or Inputs(
         parameters
