@@ -247,11 +247,77 @@ def twenty_segments():
     return Decision(problem, 1e-3, 300, problem.cost, probability, [np.linspace(7, 2, 20)])
 
 
+def pass_or_fail():
+    """The short column, of which a run shows only whether it stood."""
+    column, limit = uq.problems.load("short-column").problem, special.ndtr(-2.5)
+    problem = uq.DesignProblem(
+        lambda P, M, Y, b, h: 1.0 * (column.model.func(P, M, Y, b, h) >= 1),
+        column.inputs,
+        bounds=column.bounds,
+        cost=column.cost,
+        above=1,
+    )
+    return Decision(problem, limit, 200, column.cost, short_column, [(9, 25)])
+
+
+def tank():
+    """A vessel of 20 m³ with a plate from a list, whose steel reaches the model as a label."""
+    yields, prices = {"P265": 290, "P355": 385, "P460": 495}, {"P265": 1.0, "P355": 1.22, "P460": 1.6}
+    pressure = uq.marginal("gumbel", mean=1.6, cov=0.15)
+
+    def hoop(pressure, quality, rust, radius, wall, steel):
+        return (
+            1000 * pressure * radius / ((wall - rust) * quality * np.array([yields[each] for each in steel]))
+        )
+
+    def cost(radius, wall, steel):
+        return prices[steel] * wall * (40 / radius + 6 * np.pi * radius**2)
+
+    def probability(radius, wall, steel):
+        return np.sum(
+            W * pressure.sf((wall - 1.5 - 0.4 * U) * yields[steel] * np.exp(0.07 * V) / (1000 * radius))
+        )
+
+    problem = uq.DesignProblem(
+        hoop,
+        {"pressure": pressure, "quality": stats.lognorm(0.07), "rust": stats.norm(1.5, 0.4)},
+        bounds={"radius": (0.8, 1.6)},
+        choices={"wall": [8, 10, 12, 14, 16, 20], "steel": list(yields)},
+        cost=cost,
+        above=1,
+    )
+    return Decision(problem, 1e-5, 150, cost, probability, [(1.0,)])
+
+
+def amplitude(ratio, own, tuning, damping):
+    """The response of a structure to a harmonic force, with a damper of a twentieth of its mass."""
+    link = tuning**2 + 2j * damping * tuning * ratio
+    return np.abs(1 / (1 - ratio**2 + 2j * own * ratio - 0.05 * ratio**2 * link / (link - ratio**2)))
+
+
+def damper():
+    def objective(tuning, damping):
+        values = amplitude(1 + 0.04 * U, 0.02 * np.exp(0.3 * V), tuning, damping)
+        return np.sum(W * values) + 3 * np.sqrt(np.sum(W * values**2) - np.sum(W * values) ** 2)
+
+    problem = uq.DesignProblem(
+        amplitude,
+        {"ratio": stats.norm(1, 0.04), "own": stats.lognorm(0.3, scale=0.02)},
+        bounds={"tuning": (0.85, 1.1), "damping": (0.03, 0.3)},
+        cost=lambda y: y,
+    )
+    starts = list(itertools.product([0.92, 1.0], [0.05, 0.15]))
+    return Decision(problem, None, 150, objective, lambda **design: 0.0, starts, spread=3)
+
+
 DECISIONS = {
     "whole-sizes": whole_column,
     "failure-cost": column_with_loss,
     "robust": robust,
     "twenty-variables": twenty_segments,
+    "pass-or-fail": pass_or_fail,
+    "blind/tank": tank,
+    "blind/damper": damper,
 }
 
 
@@ -260,10 +326,11 @@ def holds(interval, truth):
     return interval[0] - 1e-5 * abs(truth) <= truth <= interval[1] + 1e-5 * abs(truth)
 
 
-def summary(rows, budget, optimum):
+def summary(rows, seeds, budget, optimum):
     """A row has the error, the ratio to the limit, best choices, cover, verdict, calls and time."""
     error, ratio, chosen, covered, reliable, calls, seconds = np.array(rows, dtype=float).T
     return {
+        "Seeds": seeds,
         "Optimum": optimum,
         "Calls, of budget": f"{calls.mean():.0f} of {budget}",
         "Worst cost error %": percent(np.abs(error).max()),
@@ -289,7 +356,7 @@ def decision_row(name, options):
         chosen = all(design[key] == best[key] for key in choices) if choices else np.nan
         return error, ratio, chosen, holds(result.interval, least), result.reliable, result.n_calls, seconds
 
-    return summary(over_seeds(one, options), case.budget, f"{least:.5g}")
+    return summary(over_seeds(one, options), options.seeds, case.budget, f"{least:.5g}")
 
 
 def front_row(name, options):
@@ -313,11 +380,24 @@ def front_row(name, options):
             for row, best in zip(rows, least, strict=True)
         ]
 
-    return summary(np.concatenate(over_seeds(one, options)), 60, f"{least[0]:.4g} to {least[-1]:.4g}")
+    return summary(
+        np.concatenate(over_seeds(one, options)), options.seeds, 60, f"{least[0]:.4g} to {least[-1]:.4g}"
+    )
 
 
 def parabola(m1, m2):
     return WEIGHTS @ stats.norm.sf(7 - (m1 + NODES) ** 2, m2, 2)
+
+
+def wave(x1):
+    return 4.2 + np.sin(1.5 * x1) - 0.1 * x1**2
+
+
+def wave_ends():
+    """The probability rises with the scale of x2, so only the mean of x1 is searched."""
+    x1 = np.linspace(-2, 2, 4001)[:, np.newaxis] + 0.4 * NODES
+    low, high = (stats.gumbel_r.sf(wave(x1), scale=scale) @ WEIGHTS for scale in (0.3, 0.45))
+    return [low.min(), high.max()]
 
 
 # The model, its inputs for some parameters, those parameters, and the true ends. Failure is below 0.
@@ -340,6 +420,12 @@ BOUNDS = {
         {"a": stats.lognorm(0.03, scale=2), "b": stats.lognorm(0.04)},
         special.ndtr(-(np.log(2) + 0.05 * special.ndtri([0.975, 0.025])) / 0.2),
     ),
+    "blind/wave": (
+        lambda x1, x2: wave(x1) - x2,
+        lambda m, s: {"x1": stats.norm(m, 0.4), "x2": stats.gumbel_r(0, s)},
+        {"m": (-2, 2), "s": (0.3, 0.45)},
+        wave_ends(),
+    ),
 }
 
 
@@ -358,6 +444,7 @@ def bounds_row(name, options):
 
     low, high, width, covered, reliable, calls, seconds = np.array(over_seeds(one, options)).T
     return {
+        "Seeds": options.seeds,
         "Ends": f"{truth[0]:.4g} and {truth[1]:.4g}",
         "Calls, of budget": f"{calls.mean():.0f} of 60",
         "Worst error %, low": percent(np.abs(low).max()),

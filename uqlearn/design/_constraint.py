@@ -25,6 +25,8 @@ _SMOOTHING = 0.15
 # A boundary serves for a constraint's quantile if its probability is within this factor of the limit.
 _NEAR_LIMIT = 3.0
 _AIMING_STEPS = 8
+# The designs whose margins a tail keeps in hand.
+_KEPT = 16
 # The points of a tail; of a rough one; and of those, over all designs, that give a quantile's changes.
 _POINTS, _ROUGH_POINTS, _CHANGE_POINTS = 2048, 256, 4096
 # Beyond this reliability index a probability is 0 in floating point.
@@ -59,7 +61,8 @@ class Tail:
 
     def margins(self, z: FloatArray) -> FloatArray:
         if (key := z.tobytes()) not in self._latest:
-            self._latest.clear()
+            if len(self._latest) >= _KEPT:
+                self._latest.clear()
             self._latest[key] = self._margins(self.scatter.at(z[np.newaxis]))
         return self._latest[key]
 

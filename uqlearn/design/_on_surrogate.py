@@ -107,8 +107,7 @@ class BestDesign(Target):
         family, space, rows = self.design._family, self.design._space, []
         n = min(_FIRST_PER_INPUT * self.problem.of_model.inputs.standard_dim, _FIRST_SHARE * state.budget)
         labels = max((len(each.labels or ()) for each in self.problem.inputs.variables), default=0)
-        n = int(max(MIN_RUNS, n, min(2 * labels, state.budget / 2)))
-        n = min(max(n - len(self.evidence(state)), n // 2), state.remaining)
+        n = min(int(max(MIN_RUNS, n, min(2 * labels, state.budget / 2))), state.remaining)
         cube = even_design(n, space.dim + family.at(family.allowed[0]).standard_dim, rng)
         for z, U in zip(
             space.snapped(cube[:, : space.dim]), REACH * (2 * cube[:, space.dim :] - 1), strict=True
@@ -121,7 +120,9 @@ class BestDesign(Target):
         return X[:1] if is_trial else Batch.of(X, Draw(self._first_key))
 
     def batch_size(self, state: State) -> int:
-        return state.batch_size or max(MIN_RUNS // 2, round(state.budget / _BATCHES))
+        size = max(MIN_RUNS // 2, round(state.budget / _BATCHES))
+        # A last few runs are not worth a search of their own.
+        return state.batch_size or (state.remaining if size < state.remaining < 1.5 * size else size)
 
     def learn(self, state: State, rng: np.random.Generator) -> Search:
         last, design, family, constraints = state.fit or self.start, self.design, self.design._family, []

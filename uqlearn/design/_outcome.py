@@ -13,7 +13,7 @@ from uqlearn.core import MIN_Q2, ProbabilityEstimate
 from uqlearn.design._constraint import Constraint
 from uqlearn.design._cost import CostMoments
 from uqlearn.design._family import Scatter
-from uqlearn.design._search import Solution, shortlist
+from uqlearn.design._search import Solution, descend, shortlist
 from uqlearn.design._surface import Part, Surface
 from uqlearn.learning import MAX_HALF_WIDTH, MIN_RUNS, Fit, Pool, State
 from uqlearn.surrogates import Points
@@ -23,6 +23,8 @@ from uqlearn.surrogates import Points
 OPTIMISM, REACH = 2.0, 3.0
 # A constraint is active within this much of its limit, in reliability index.
 _ACTIVE = 0.02
+# A finer sample may find a design feasible that had this excess.
+_IN_REACH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,11 +154,14 @@ def _allowing(pools: Mapping[Constraint, Pool], confidence: float, end: int, par
 
 def _finished(surface: Surface, fine: Surface, starts: Sequence[Solution], rechooses: bool) -> list[Solution]:
     """Return the fine surface's best design from some starts, and its rivals."""
-    space = surface.land.space
+    space, matched, done = surface.land.space, surface.matched(fine, starts[0].z), list[Solution]()
+    starts = [descend(matched.land, each.z) for each in starts]
     if rechooses and space.choices:
-        starts = [starts[0], *surface.matched(fine, starts[0].z).explore(starts[0].z)]
-    distinct = {space.places(each.z).tobytes(): each.z for each in reversed(starts)}
-    return shortlist(space, [surface.finish(fine, z) for z in distinct.values()])
+        starts += matched.explore(starts[0].z)
+    for each in sorted(shortlist(space, starts), key=lambda each: each.rank(_IN_REACH)):
+        is_outdone = any(other.feasible for other in done) or (done and each.rank(_IN_REACH)[0])
+        done.append(each if is_outdone else surface.finish(fine, each.z))
+    return shortlist(space, done)
 
 
 def _is_hopeless(surface: Surface, z: FloatArray) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
 from uqlearn._support.causes import as_concern, verdict_of
 from uqlearn.core import Estimate, ProbabilityEstimate, show
 
@@ -100,7 +102,8 @@ def front_frame(results: Mapping[float, DesignEstimate]) -> Any:
         rows.append(
             [x if each.feasible else math.nan for x in (*each.design.values(), each.value, *each.interval)]
         )
-        rows[-1] += [max(found.value for found in each.probabilities), each.feasible, each.reliable]
+        limited = np.compress(np.less(each.limits, 1), [found.value for found in each.probabilities])
+        rows[-1] += [limited.max(), each.feasible, each.reliable]
         warnings += [as_concern(text).after(f"At {limit:.3g}:") for text in each.warnings]
     columns = [*each.design, "cost", "low", "high", "probability", "feasible", "reliable"]
     frame = pd.DataFrame(rows, pd.Index(list(results), name="limit"), columns)

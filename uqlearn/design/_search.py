@@ -172,18 +172,21 @@ def _distances(space: DesignSpace, start: FloatArray) -> Landscape:
 def _proposal(land: Landscape, z: FloatArray, tried: list[Solution]) -> FloatArray | None:
     """Return the best untried choices, if any are left, as if the effects of single changes added up."""
     space, k = land.space, land.space.n_free
-    Z = space.neighbours(z)
-    Z = Z[[space.allows(each) or np.isfinite(space.or_nan(land.row, each)).all() for each in Z]]
-    if not len(Z):
+    Z, steps = space.neighbours(z), space.steps(z)[:k]
+    nudged = z + np.diag(space.steps(z))[:k]
+    try:
+        changes = land.changes(z, np.vstack([Z, nudged])) if len(Z) else Z
+    except ValueError:
+        # The user's functions need not work where the side constraints fail.
+        Z = Z[list(map(space.allows, Z))]
+        changes = land.changes(z, np.vstack([Z, nudged]))
+    if not (n := len(Z)):
         return None
     # The variables: whether to make each change, the continuous moves, and the violation that is left.
-    steps, n, excess = space.steps(z)[:k], len(Z), land.row(z)[1:]
-    moved = np.vstack([Z, z + np.diag(space.steps(z))[:k]])
-    changes, slack = land.changes(z, moved), space.slack(z)
-    slacks = np.array([space.slack(each) for each in moved])
-    effects = np.column_stack([changes, slack - slacks])
+    excess, slack = land.row(z)[1:], space.slack(z)
+    effects = np.column_stack([changes, [slack - space.slack(each) for each in (*Z, *nudged)]])
     effects = np.clip(
-        np.nan_to_num(effects / np.append(np.ones(n), steps)[:, np.newaxis]), -_PENALTY, _PENALTY
+        np.nan_to_num(effects / np.c_[np.append(np.ones(n), steps)], nan=_PENALTY), -_PENALTY, _PENALTY
     )
     changed = space.places(Z) != space.places(z)
     # For each tried design: how a change adds to the number of choices that differ from its own.

@@ -100,9 +100,8 @@ class Surface:
         return shortlist(family.space, rechoose(self.land, found, ftol))
 
     def finish(self, finer: Self, z: FloatArray) -> Solution:
-        """Descend to the finer surface's optimum, looking at that only once for each round."""
-        for _ in range(2 * bool(self.land.space.n_free)):
-            z = descend(self.matched(finer, z).land, z, 1e-7).z
+        """Descend to the finer surface's optimum, from close by, with only a look at that before and after."""
+        z = descend(self.matched(finer, z).land, z, 1e-7).z
         return self.matched(finer, z).land.at(z)
 
     def steepness(self, part: Part, z: FloatArray) -> FloatArray:
