@@ -68,6 +68,7 @@ _MODULES = {
 }
 # Classes that have another name or home. One with no module before its name is still in the same one.
 _CLASSES = {
+    "design._on_surrogate.SurrogateSearch": "pipeline._released._Record",
     "inputs._law.Law": "Variable",
     "pipeline._belief.Belief": "Predictor",
     "pipeline._belief.Sides": "Classification",

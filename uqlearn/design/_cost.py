@@ -92,6 +92,8 @@ class CostMoments:
     std: float
     value: float
     half_width: float
+    #: The share of the points at which the cost is not finite.
+    undefined: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +134,8 @@ class CostTerm:
 
     def measured(self, z: FloatArray, drawn: BoolArray, confidence: float) -> CostMoments:
         """Add to a fine sample the held-out errors of the `drawn` runs, and see how far each moves it."""
-        sample = self._samples(z[np.newaxis], self.fit and self.fit.regression)[0]
+        sample = self._samples(z[np.newaxis], self.fit and self.fit.regression, filled=False)[0]
+        undefined, sample = float(np.mean(~np.isfinite(sample))), self._filled(sample)
         mean, variance = sample.mean(), sample.var()
         width = critical_value(confidence, SCRAMBLINGS - 1) * stats.sem(
             self._judged(sample.reshape(SCRAMBLINGS, -1))
@@ -159,7 +162,7 @@ class CostTerm:
             error = math.hypot(error, self._judged(np.array(folds)).std() * math.sqrt(len(folds) - 1))
             width = math.hypot(width, critical_value(confidence, n - 1) * error)
         std = math.sqrt(variance)
-        return CostMoments(float(mean), std, float(mean + self.spread * std), float(width))
+        return CostMoments(float(mean), std, float(mean + self.spread * std), float(width), undefined)
 
     def _held_out(self, z: FloatArray, drawn: BoolArray) -> tuple[FloatArray, FloatArray, bool]:
         """Return the true and the held-out costs of the drawn runs or, if they are few, of the nearest."""
@@ -178,7 +181,7 @@ class CostTerm:
         )
         return truth, predicted, is_drawn
 
-    def _samples(self, Z: FloatArray, regression: Any) -> FloatArray:
+    def _samples(self, Z: FloatArray, regression: Any, *, filled: bool = True) -> FloatArray:
         """Return a row of costs for each design."""
         assert self.scatter is not None
         X, names = self.scatter.at(Z), self.fit.evidence.runs.names if self.fit else ()
@@ -194,7 +197,7 @@ class CostTerm:
             for row, x, y in zip(range(len(Z)), np.split(X, len(Z)), np.split(outputs, len(Z)), strict=True):
                 cost = partial(self.cost.random, X=x, outputs=y, names=names)
                 values[row] = self.cost.family.space.or_nan(cost, Z[row])
-            return self._filled(values)
+            return self._filled(values) if filled else values
 
         values, errors = costs(outputs), 0.0
         for columns in self.cost.columns(names, outputs.shape[1]).values() if stds.size else ():

@@ -152,11 +152,8 @@ class BestDesign(Target):
         return self.moved(state, replace(search, path=state.fit.path if state.fit else ()), hopeful, rng)
 
     def propose(self, state: State, n: int, rng: np.random.Generator) -> Batch:
-        search, family, batch = (
-            state.fit,
-            self.design._family,
-            Batch.of(np.empty((0, self.problem.inputs.dim))),
-        )
+        search, family = state.fit, self.design._family
+        batch, dim = Batch.of(np.empty((0, self.problem.inputs.dim))), family.at(search.z).standard_dim
         wanting = self._wanting(state) or [*search.constraints, *[None] * bool(search.cost_fit)]
         counts = np.bincount(
             (np.arange(n) + rng.integers(len(wanting))) % len(wanting), minlength=len(wanting)
@@ -165,15 +162,10 @@ class BestDesign(Target):
             if each and count:
                 U, marks = each.survey.batch(count, state, rng)
             else:
-                U, marks = (
-                    rng.standard_normal((count, family.at(search.z).standard_dim)),
-                    np.ones(count, bool),
-                )
+                U, marks = rng.standard_normal((count, dim)), np.ones(count, bool)
+            # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
+            share = _AFIELD_SHARE * (1 + self._roams(search, each))
             for u, drawn in zip(U, marks, strict=True):
-                # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
-                share = _AFIELD_SHARE * (
-                    2 if (search.hopeful and not each) or not search.found.feasible else 1
-                )
                 afield = drawn and (len(batch) + 1 + rng.random()) * share % 1 < share
                 z = self._afield(search, each, rng) if afield else self._near(search, search.z, _NEARBY, rng)
                 draw = Draw(f"{self.key} {each.name if each else _COST}", tuple(z.tolist()))
@@ -261,13 +253,14 @@ class BestDesign(Target):
     ) -> Fit:
         return self.surrogates.fit(evidence, last, state.earlier, drawn, state.remaining > 0, rng)
 
-    def _afield(self, search: Search, constraint: Constraint | None, rng: np.random.Generator) -> FloatArray:
-        """Draw a design that is some way off: by turns near this one, near a rival, or anywhere.
+    def _roams(self, search: Search, constraint: Constraint | None) -> bool:
+        """Runs at any design show whether a cost has a lower valley, or whether none is feasible indeed."""
+        return not search.found.feasible or (constraint is None and search.hopeful)
 
-        Runs anywhere show whether a cost has a lower valley, or whether no design is feasible indeed.
-        """
+    def _afield(self, search: Search, constraint: Constraint | None, rng: np.random.Generator) -> FloatArray:
+        """Draw a design that is some way off: anywhere, near a rival, or near this one."""
         centres, allowed = [each.z for each in search.ranked[1:]], self.design._family.allowed
-        if not search.found.feasible or (constraint is None and search.hopeful):
+        if self._roams(search, constraint):
             return np.asarray(allowed[rng.integers(len(allowed))])
         if centres and (rng.random() < 1 / 2 or not self.design._space.n_free):
             return self._near(search, centres[rng.integers(len(centres))], _NEARBY, rng)

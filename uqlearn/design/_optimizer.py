@@ -151,6 +151,17 @@ class DesignOptimizer(Estimator):
             self.estimate()
         return write_report(self, path, title)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "X_" in state and not isinstance(self._search, Loop | Sora):
+            # Version 0.2 had a search of its own. Its runs go on in the loop.
+            self._search = Loop(self.problem_._overall, self._rng, self.batch_size, logged=False)
+            self._search.give((self.X_, self.y_))
+            self._surrogates = Surrogates(self.surrogate)
+            self._evaluator.budget = self._learned_to = self._evaluator.n_calls
+            with quietly():
+                self._state = self._run(self.probability, None)
+
     @property
     def _refinable(self) -> bool:  # type: ignore[override]
         return self.method != "form"

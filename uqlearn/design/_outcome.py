@@ -199,6 +199,9 @@ def _about_cost(fit: Fit | None, drawn: Any, moments: CostMoments, gap: float, u
     if not doubt < MAX_HALF_WIDTH * min(unit, max(abs(moments.value), moments.std, MAX_HALF_WIDTH * unit)):
         finding = f"The least cost is unsure by {doubt:.3g}, and designs typically differ by {unit:.3g}."
         concerns.append(Concern("wide_interval", finding, "Raise the budget, or narrow the bounds."))
+    if moments.undefined:
+        finding = f"cost is NaN or infinite at {moments.undefined:.2%} of this design's points."
+        concerns.append(Concern("skipped_runs", finding, "Have it return a number for any output."))
     if fit and (crashed := int(np.sum(drawn & ~fit.evidence.finished))):
         finding = f"{crashed} of {drawn.sum()} runs at this design crashed, and its cost leaves them out."
         concerns.append(Concern("skipped_runs", finding, "Mend the model, or narrow the bounds."))

@@ -57,6 +57,10 @@ class Surface:
             tail = each.tail(family, rng)
             parts.append(Part(each, tail, float(tail.line(z, each.anchor)[1][0]), each.limit, each.loss))
         costs = cost.cost.trials or cost.rough().along(z, family.allowed[:SCREENED])
+        if np.isnan(costs).all():
+            raise ValueError(
+                "cost is NaN or infinite at every design. Have it return a number for any output."
+            )
         unit = np.nanmedian(costs) - np.nanmin(costs) or np.nanstd(costs) or abs(costs[0]) or 1.0
         return cls(cost, tuple(parts), sign, float(unit))
 
