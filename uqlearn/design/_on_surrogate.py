@@ -164,7 +164,8 @@ class BestDesign(Target):
             else:
                 U, marks = rng.standard_normal((count, dim)), np.ones(count, bool)
             # Runs at one design alone would say nothing of the slopes that decide where the optimum is.
-            share = _AFIELD_SHARE * (1 + self._roams(search, each))
+            is_known = each and not search.ranked[1:] and each.survey.outlooks[-1][1] < self.tolerance
+            share = _AFIELD_SHARE * (2 if self._roams(search, each) else not is_known)
             for u, drawn in zip(U, marks, strict=True):
                 afield = drawn and (len(batch) + 1 + rng.random()) * share % 1 < share
                 z = self._afield(search, each, rng) if afield else self._near(search, search.z, _NEARBY, rng)
