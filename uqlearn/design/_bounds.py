@@ -117,7 +117,7 @@ class Percentile(Extreme):
         return [land.at(z)] * bool(stays) + ranked
 
     def _afield(self, search: Search, constraint: Constraint | None, rng: np.random.Generator) -> FloatArray:
-        return search.ranked[rng.integers(len(search.ranked))].z
+        return search.ranked[int(rng.integers(len(search.ranked)))].z
 
     def assess(self, state: State, rng: np.random.Generator) -> Outcome:
         search = self.moved(state, state.fit, False, rng) if state.fit.hopeful else state.fit

@@ -199,12 +199,13 @@ class CostTerm:
                 values[row] = self.cost.family.space.or_nan(cost, Z[row])
             return self._filled(values) if filled else values
 
-        values, errors = costs(outputs), 0.0
+        values = costs(outputs)
+        errors = np.zeros(values.shape)
         for columns in self.cost.columns(names, outputs.shape[1]).values() if stds.size else ():
             errors = np.hypot(
                 errors, costs(outputs + stds * np.isin(np.arange(stds.shape[1]), columns)) - values
             )
-        return values + self.doubt * np.mean(errors * np.ones(values.shape), axis=1, keepdims=True)
+        return np.asarray(values + self.doubt * errors.mean(axis=1, keepdims=True))
 
     @staticmethod
     def _filled(values: FloatArray) -> FloatArray:

@@ -50,7 +50,7 @@ class Family(HoldsFunctions):
 
     def of(self, design: Mapping[str, Any]) -> Inputs:
         if not isinstance(self._inputs, ByName):
-            return check_inputs(self._inputs) | self._with_labels(design)
+            return check_inputs(self._inputs) | dict(self._with_labels(design))
         inputs: Inputs = self._inputs(design, lambda given: check_inputs(self._with_labels(given)))
         return inputs
 

@@ -136,7 +136,9 @@ class BestDesign(Target):
             overall = design._with_event(family.envelope, events[name])
             evidence = Evidence.of(state.log, overall, overall.judged, targeted=True)
             drawn = self.drawn(state, name, z, last.slopes[name] if last and old else 0 * z)
-            fit = self._fit(state, replace(evidence, space=family.envelope), old and old.fit, drawn, rng)
+            fit = self._fit(
+                state, replace(evidence, space=family.envelope), old.fit if old else None, drawn, rng
+            )
             limit, loss = limits.get(name, 1.0), losses.get(name, 0.0)
             floor = min(self._floor(loss, last), limit) if loss else limit
             level = min(max(old.level if old else _FIRST_LEVEL, floor), limit)
@@ -145,8 +147,10 @@ class BestDesign(Target):
         cost_fit = None
         if outputs := design._cost.outputs:
             plain = dict.fromkeys(("above", "below", "system", "limit_state"))
-            evidence = Evidence.of(state.log, self.problem.changed(on_error="skip", **plain), outputs)
-            cost_fit = self._fit(state, evidence, last and last.cost_fit, self.drawn_for_cost(state, z), rng)
+            evidence = Evidence.of(state.log, self.problem.changed((), on_error="skip", **plain), outputs)
+            cost_fit = self._fit(
+                state, evidence, last.cost_fit if last else None, self.drawn_for_cost(state, z), rng
+            )
         search = Search([Solution(z, np.nan, np.empty(0))], tuple(constraints), cost_fit)
         hopeful = state.spent < _OPTIMISTIC_SHARE * state.budget and self.tolerance > 0
         return self.moved(state, replace(search, path=state.fit.path if state.fit else ()), hopeful, rng)

@@ -240,7 +240,7 @@ class DesignOptimizer(Estimator):
             self._surrogates,
             tolerance * (self._result is not None or not self._refining),
         )
-        start = loop.state.fit or (self._state and self._state.fit)
+        start = loop.state.fit or (self._state.fit if self._state else None)
         target = BestDesign(problem._overall, problem, limits, *options, spread=self.spread, start=start)
         try:
             return loop.run(target, self._evaluator, watcher=watcher)
@@ -259,7 +259,7 @@ class DesignOptimizer(Estimator):
         if self._refining or self._evaluator.budget > self._learned_to:
             self._learn()
         assert self._state is not None
-        result = self._concluded(self._state)
+        result: Estimate = self._concluded(self._state)
         self._note(replace(self._state.assessment.found, cost=result.value), result.interval)
         return result
 

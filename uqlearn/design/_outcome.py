@@ -75,10 +75,8 @@ def conclude(target: Any, state: State, rng: np.random.Generator) -> Outcome:
         surface, in_doubt = target.surface(search, rng), target.in_doubt(search)
         pools = {each: each.fine_pool(rng) for each in search.constraints}
         fine = surface.changed(partial(_through, pools, in_doubt), cost=surface.cost.fine(rng))
-        bold, safe = (
-            [each.changed(partial(_allowing, pools, confidence, end)) for each in (surface, fine)]
-            for end in (0, 1)
-        )
+        low, high = (partial(_allowing, pools, confidence, end) for end in (0, 1))
+        bold, safe = ((surface.changed(each), fine.changed(each)) for each in (low, high))
         ranked = _finished(*safe, search.ranked[:1], not is_last)
         if is_last or target.are_alike(search, ranked[0].z):
             break

@@ -139,7 +139,7 @@ class DesignProblem(HoldsFunctions):
         return Problem(self.model, inputs, limit_state=self.limit_state, on_error=self.on_error, **event)
 
     def _with_event(self, inputs: Inputs, event: dict[str, Any]) -> Problem:
-        return self._overall.changed(inputs=inputs, **dict.fromkeys(("above", "below", "system")) | event)
+        return self._overall.changed((), inputs=inputs, **dict.fromkeys(("above", "below", "system")) | event)
 
     def _whole_event(self) -> dict[str, Any]:
         return {"above": self.above, "below": self.below, "system": self.system or "any"}

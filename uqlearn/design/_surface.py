@@ -61,7 +61,7 @@ class Surface:
             raise ValueError(
                 "cost is NaN or infinite at every design. Have it return a number for any output."
             )
-        unit = np.nanmedian(costs) - np.nanmin(costs) or np.nanstd(costs) or abs(costs[0]) or 1.0
+        unit = np.nanmedian(costs) - np.nanmin(costs) or np.nanstd(costs) or np.abs(costs[0]) or 1.0
         return cls(cost, tuple(parts), sign, float(unit))
 
     @cached_property

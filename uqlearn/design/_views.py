@@ -1,11 +1,13 @@
 """What figures and reports read of a fitted optimiser, at no run."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from uqlearn._support.typing import FloatArray
+from uqlearn.design._on_surrogate import BestDesign
 from uqlearn.design._optimizer import DesignOptimizer
 from uqlearn.design._sora import Sora
 from uqlearn.models import runs_as_frame
@@ -23,7 +25,7 @@ def design_slice(fitted: DesignOptimizer, names: Sequence[str], n: int) -> tuple
     axes = [
         np.unique(space.snapped(np.outer(np.linspace(0, 1, n), np.ones(space.dim)))[:, k]) for k in places
     ]
-    Z = np.tile(z, (np.prod([len(axis) for axis in axes]), 1))
+    Z = np.tile(z, (math.prod(map(len, axes)), 1))
     Z[:, places] = np.reshape(np.meshgrid(*axes), (len(places), -1)).T
     values = [
         [space.design(np.full(space.dim, x))[name] for x in axis]
@@ -32,6 +34,7 @@ def design_slice(fitted: DesignOptimizer, names: Sequence[str], n: int) -> tuple
     if state is None:
         costs = [fitted.problem_._cost.plain(z) if space.allows(z) else np.nan for z in Z]
         return values, np.array(costs), np.empty((0, len(Z)))
+    assert isinstance(state.target, BestDesign)
     land = state.target.surface(state.assessment.search, np.random.default_rng(0)).rough().land
     figures = np.array([land.row(each) if space.allows(each) else np.nan * land.row(z) for each in Z]).T
     return values, figures[0], figures[1:]

@@ -67,7 +67,7 @@ def design_path(optimizer: Any, *, names: str | Sequence[str] | None = None, ax:
         ax.plot(grid[0], costs, color=PALETTE[0])
         path.append([*(row["value"] for row in optimizer.history_), result.value])
     elif min(map(len, grid)) > 1:
-        _contours(ax, *np.meshgrid(*grid), costs, excess, lines)
+        _contours(ax, np.meshgrid(*grid), costs, excess, lines)
     ax.plot(*path, ".-", color=ink(), linewidth=0.8, label="search", clip_on=False)
     ax.plot(path[0][-1], path[1][-1], "*", color=RED, markersize=13, label="result", clip_on=False, zorder=5)
     ax.set(xlabel=short(shown[0]), ylabel=short(shown[1]) if shown[1:] else height)
@@ -75,7 +75,8 @@ def design_path(optimizer: Any, *, names: str | Sequence[str] | None = None, ax:
     return finish(ax, f"Cost {result.value:.5g}", reliable=result.reliable, loc=corner)
 
 
-def _contours(ax: Axes, x: Any, y: Any, costs: Any, excess: Any, lines: Any) -> None:
+def _contours(ax: Axes, grid: Any, costs: Any, excess: Any, lines: Any) -> None:
+    x, y = grid
     if np.nanmax(costs) > np.nanmin(costs):
         levels = np.unique(np.nanquantile(costs, np.linspace(0.05, 0.9, 7)))
         drawn = ax.contour(x, y, costs.reshape(x.shape), levels, colors=GREY, linewidths=0.6)
