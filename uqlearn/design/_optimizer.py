@@ -341,6 +341,10 @@ class DesignOptimizer(Estimator):
             **fields,
         )
 
+    def _skipped(self, result: Estimate) -> list[str]:
+        """Crashes matter only near the design, where its outcome has looked."""
+        return []
+
     def _unvaried(self, result: Estimate) -> list[str]:
         return []
 

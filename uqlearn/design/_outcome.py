@@ -200,7 +200,8 @@ def _about_cost(fit: Fit | None, drawn: Any, moments: CostMoments, gap: float, u
     if moments.undefined:
         finding = f"cost is NaN or infinite at {moments.undefined:.2%} of this design's points."
         concerns.append(Concern("skipped_runs", finding, "Have it return a number for any output."))
-    if fit and (crashed := int(np.sum(drawn & ~fit.evidence.finished))):
-        finding = f"{crashed} of {drawn.sum()} runs at this design crashed, and its cost leaves them out."
+    near = drawn | (drawn.sum() < MIN_RUNS)
+    if fit and (crashed := int(np.sum(near & ~fit.evidence.finished))):
+        finding = f"{crashed} of the {near.sum()} runs behind this design's cost crashed, and were left out."
         concerns.append(Concern("skipped_runs", finding, "Mend the model, or narrow the bounds."))
     return concerns

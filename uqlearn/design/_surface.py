@@ -104,7 +104,7 @@ class Surface:
         return shortlist(family.space, rechoose(self.land, found, ftol))
 
     def finish(self, finer: Self, z: FloatArray) -> Solution:
-        """Descend to the finer surface's optimum, from close by, with only a look at that before and after."""
+        """Descend to the finer surface's optimum from close by, with only a look at it before and after."""
         z = descend(self.matched(finer, z).land, z, 1e-7).z
         return self.matched(finer, z).land.at(z)
 

@@ -98,6 +98,8 @@ def _verdict(answer: Answer, confidence: float) -> str:
     result = answer.result
     if answer.warnings:
         return "Do not rely on this answer, or on its interval."
+    if isinstance(result, Estimate) and np.isnan(result.interval).all():
+        return "The method's checks passed. It gives no interval."
     words = f"The method's checks passed. Its {100 * confidence:g}% intervals include the surrogate's error."
     if not isinstance(result, ProbabilityEstimate) or not result.value:
         return words
