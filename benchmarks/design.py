@@ -122,6 +122,7 @@ def continuous_row(name, options):
     with quietly():
         sora = run(name, method="form")
     return {
+        "Seeds": options.seeds,
         "Optimum": f"{best:.5g}",
         "Calls, of budget": f"{calls.mean():.0f} of {budget}",
         "Worst cost error %": percent(np.abs(cost / best - 1).max()),
