@@ -193,6 +193,7 @@ def test_a_store_replays_the_search_and_progress_shows_the_cost(tmp_path, capsys
         ),
         ({"above": None}, "above= or below="),
         ({"above": None, "failure_cost": 9}, "failure_cost needs"),
+        ({"model": uq.Model(lambda load, area, seed: load / area, seed="seed")}, "with a seed"),
         ({"cost": None}, "needs an objective"),
         ({"failure_cost": -1}, "failure_cost"),
         ({"choices": {"area": [1, 2]}}, "both bounds and choices"),

@@ -106,6 +106,11 @@ class DesignProblem(HoldsFunctions):
             raise ValueError(f"{why} to know what failure is: give above= or below=.")
         #: The problem over the inputs that any design can reach.
         self._overall = self._problem(self._family.envelope, system or ("any" if has_threshold else None))
+        if has_threshold and self._overall.seed_name:
+            raise ValueError(
+                "A search over designs or parameters would smooth away the randomness of a model with a seed, "
+                "and understate its failures. Give that randomness as inputs, or use Study.probability_curve."
+            )
         self._several = any(np.size(side) > 1 for side in self._overall.thresholds)
 
     def at(self, **design: Any) -> Problem:
