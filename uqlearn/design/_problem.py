@@ -108,7 +108,7 @@ class DesignProblem(HoldsFunctions):
         self._overall = self._problem(self._family.envelope, system or ("any" if has_threshold else None))
         if has_threshold and self._overall.seed_name:
             raise ValueError(
-                "A search over designs or parameters would smooth away the randomness of a model with a seed, "
+                "A search over designs or parameters would smooth away the noise of a model with a seed, "
                 "and understate its failures. Give that randomness as inputs, or use Study.probability_curve."
             )
         self._several = any(np.size(side) > 1 for side in self._overall.thresholds)

@@ -16,7 +16,8 @@ from uqlearn.design._space import DesignSpace
 #: of which 1 is a large violation. The others may be approximated from the first.
 Figures = Callable[[FloatArray, FloatArray], FloatArray]
 
-_MET = 2e-3
+# A limit is met within this excess, and a last descent goes on to the second.
+_MET, _POLISHED = 2e-3, 5e-5
 _ITERATIONS = 30
 # A descent ends at so short a step, since SLSQP would go on searching along slopes that are only approximate.
 _LEAST_STEP = 1e-6
@@ -99,6 +100,9 @@ def descend(land: Landscape, start: FloatArray, ftol: float = 1e-6) -> Solution:
         x = _minimise(
             lambda x: land.merit(land.row(whole(x))[0]), lambda x: slopes(x)[0], x, limits + sides, ftol
         )
+        if ftol < _POLISHED < excess(x).max(initial=0) < _NEAR_MISS:
+            # Just past a limit, cost and violation cancel in SLSQP's line search. Step to the limit alone.
+            x = _minimise(lambda v: np.sum((v - x) ** 2) / 2, lambda v: v - x, x, limits + sides, ftol)
         # A start that is barely infeasible would pass for the cheaper.
         found, first = land.at(whole(x)), land.at(start)
         return first if first.rank(0) < found.rank() else found
