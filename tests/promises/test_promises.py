@@ -39,6 +39,8 @@ def test_the_released_signatures_have_only_grown(folder):
     assert len(released) > 200
     for name, text in released.items():
         old, new = ([part for part in each.split("; ") if part] for each in (text, present[name]))
+        # An argument that had to be given may gain a default.
+        new = [bare if (bare := part.rpartition(" ")[0] + " ") in old else part for part in new]
         assert set(old) <= set(new), name
         in_order = [part for part in old if " positional" in part]
         assert new[: len(in_order)] == in_order, name
