@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -113,7 +113,7 @@ class DesignOptimizer(Estimator):
     asynchronous: bool = False
 
     #: Where the search on the surrogate last ended.
-    _state = None
+    _state = cast("State | None", None)
 
     def front(self, limits: Any, *, budget: int = 0) -> Any:
         """Return the best design and its cost for each of some limits on the probability, as a frame.
@@ -150,17 +150,6 @@ class DesignOptimizer(Estimator):
         with quietly():
             self.estimate()
         return write_report(self, path, title)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "X_" in state and not isinstance(self._search, Loop | Sora):
-            # Version 0.2 had a search of its own. Its runs go on in the loop.
-            self._search = Loop(self.problem_._overall, self._rng, self.batch_size, logged=False)
-            self._search.give((self.X_, self.y_))
-            self._surrogates = Surrogates(self.surrogate)
-            self._evaluator.budget = self._learned_to = self._evaluator.n_calls
-            with quietly():
-                self._state = self._run(self.probability, None)
 
     @property
     def _refinable(self) -> bool:  # type: ignore[override]
@@ -340,6 +329,17 @@ class DesignOptimizer(Estimator):
             warnings=[*concerns, *doubts],
             **fields,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "X_" in state and not isinstance(self._search, Loop | Sora):
+            # Version 0.2 had a search of its own. Its runs go on in the loop.
+            self._search = Loop(self.problem_._overall, self._rng, self.batch_size, logged=False)
+            self._search.give((self.X_, self.y_))
+            self._surrogates = Surrogates(self.surrogate)
+            self._evaluator.budget = self._learned_to = self._evaluator.n_calls
+            with quietly():
+                self._state = self._run(self.probability, None)
 
     def _skipped(self, result: Estimate) -> list[str]:
         """Crashes matter only near the design, where its outcome has looked."""
