@@ -92,7 +92,7 @@ from uqlearn.sensitivity import (
     SobolIndices,
 )
 from uqlearn.stochastic import ProbabilityCurve
-from uqlearn.study import ExceedanceEstimate, Study
+from uqlearn.study import ExceedanceEstimate, ProbabilityBounds, Study
 from uqlearn.surrogates import (
     ActiveSubspace,
     ElasticNetSurrogate,
@@ -185,6 +185,7 @@ __all__ = [
     "ParticleSplitting",
     "PolynomialChaos",
     "PolynomialChaosFeatures",
+    "ProbabilityBounds",
     "ProbabilityCurve",
     "ProbabilityEstimate",
     "Problem",

@@ -21,6 +21,7 @@ SUBJECTS = {
     "design_path": "optimizer",
     "exceedance": "entropy",
     "failure_samples": "subset",
+    "front": "with_front",
     "importance_factors": "form",
     "index_map": "mapped",
     "indices": "sobol",
@@ -63,6 +64,13 @@ def quantiles(curve):
 def mapped(curve):
     problem = uq.Problem(curve.model, curve.inputs, coords={"north": [0, 1], "east": [0, 1]})
     return uq.Morris(random_state=0).fit(problem)
+
+
+@pytest.fixture
+def with_front(optimizer):
+    if not hasattr(optimizer, "front_"):
+        optimizer.front([2e-3], budget=10)
+    return optimizer
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ matplotlib's settings, and matplotlib is imported only when one is called.
 from uqlearn.plot._calibrations import pairs, posterior, predictions
 from uqlearn.plot._convergence import convergence
 from uqlearn.plot._curves import bands, index_map
-from uqlearn.plot._designs import design_path
+from uqlearn.plot._designs import design_path, front
 from uqlearn.plot._effects import interaction, main_effects
 from uqlearn.plot._exceedance import exceedance
 from uqlearn.plot._failures import failure_samples, particle_paths, weights
@@ -26,6 +26,7 @@ __all__ = [
     "design_path",
     "exceedance",
     "failure_samples",
+    "front",
     "importance_factors",
     "index_map",
     "indices",

@@ -23,6 +23,7 @@ from uqlearn.propagation import MomentsEstimate, QuantileEstimate, QuantilesEsti
 from uqlearn.sensitivity import Analyser, report_of
 from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
+from uqlearn.study._bounds import ProbabilityBounds
 from uqlearn.study._questions import event_in_words
 
 # The page shows so many runs, columns of them and panels of inputs at most. `to_json` has everything.
@@ -47,7 +48,7 @@ def _environment() -> Any:
     )
 
 
-def render(study: Any, title: str, *, whole: bool) -> str:
+def render(study: Any, title: str, *, whole: bool, template: str = "report.html") -> str:
     """Fill a template. It escapes every value, so names and messages stay text."""
     problem, runs = study.problem, study.runs
     answers = [
@@ -66,7 +67,7 @@ def render(study: Any, title: str, *, whole: bool) -> str:
     shown = shown if runs.iloc[:, -1].notna().any() else shown.iloc[:, :-1]
     return str(
         _environment()
-        .get_template("report.html")
+        .get_template(template)
         .render(
             fields,
             failure=event_in_words(problem) if problem.has_threshold else None,
@@ -98,6 +99,8 @@ def _verdict(answer: Answer, confidence: float) -> str:
     result = answer.result
     if answer.warnings:
         return "Do not rely on this answer, or on its interval."
+    if isinstance(result, Estimate) and np.isnan(result.interval).all():
+        return "The method's checks passed. It gives no interval."
     words = f"The method's checks passed. Its {100 * confidence:g}% intervals include the surrogate's error."
     if isinstance(result, Analyser):
         return f"{words} {report_of(result).exceptions()}".rstrip()
@@ -120,6 +123,11 @@ def _basis(answer: Answer) -> str:
             + f" {_CORRECTED}." * notes["corrected"]
             for threshold, each in zip(result.thresholds, result.estimates, strict=True)
             if "corrected" in (notes := each.diagnostics)
+        )
+    if isinstance(result, ProbabilityBounds):
+        return " ".join(
+            f"At the {side} end: {_checked(notes['check_passed'], notes['surrogate'])}"
+            for side, notes in (("low", result.low.diagnostics), ("high", result.high.diagnostics))
         )
     name = result.diagnostics.get("surrogate") if isinstance(result, Estimate) else None
     if not answer.corrected:
@@ -183,7 +191,7 @@ def _inputs_figure(inputs: Inputs) -> str:
 
 def _figures(answer: Answer) -> list[tuple[str, str]]:
     """Return each figure's description and picture."""
-    result, check, drawings = answer.result, answer.check, dict[str, Callable[..., object]]()
+    result, check, drawings = answer.result, answer.check, answer.drawings()
     if isinstance(result, Analyser):
         drawings["The indices with their intervals"] = partial(plot.indices, result)
         report = report_of(result)
