@@ -4,6 +4,7 @@ import warnings
 from functools import partial, update_wrapper
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from sklearn.base import clone
@@ -27,6 +28,7 @@ SUBJECTS = {
     "indices": "sobol",
     "indices_over_time": "sobol",
     "interaction": "effects",
+    "lifetime": "life",
     "main_effects": "effects",
     "marginals": "one_input",
     "morris": "screening",
@@ -34,6 +36,7 @@ SUBJECTS = {
     "particle_paths": "splitting",
     "posterior": "calibration",
     "predictions": "calibration",
+    "probability_curve": "fragility",
     "weights": "entropy",
 }
 
@@ -71,6 +74,27 @@ def with_front(optimizer):
     if not hasattr(optimizer, "front_"):
         optimizer.front([2e-3], budget=10)
     return optimizer
+
+
+SHARED = {"confidence": 0.95, "n_calls": 0, "method": "", "std_error": np.full(2, 0.01)}
+CURVE = {
+    "value": np.array([0.1, 0.4]),
+    "interval": (np.array([0.08, 0.38]), np.array([0.12, 0.42])),
+    **SHARED,
+}
+
+
+@pytest.fixture
+def life():
+    return uq.LifetimeEstimate(times=np.array([1.0, 2.0]), **CURVE)
+
+
+@pytest.fixture
+def fragility():
+    levels, draws = np.array([1.0, 2.0]), np.array([CURVE["value"], *CURVE["interval"]])
+    return uq.ProbabilityCurve(
+        name="pga", levels=levels, grid=levels, draws=draws, errors=np.zeros(2), **CURVE
+    )
 
 
 @pytest.fixture
@@ -114,7 +138,7 @@ def test_it_names_what_it_takes_and_leaves_no_empty_figure(case, plane):
         figure(plane)
     with pytest.raises(TypeError, match="ax must be one matplotlib Axes"):
         figure(subject, ax="left")
-    if not isinstance(subject, uq.Inputs):
+    if not isinstance(subject, uq.Inputs | uq.Estimate):
         with pytest.raises(NotFittedError, match=r"takes .* call fit first"):
             figure(clone(subject))
     assert not pyplot.get_fignums()

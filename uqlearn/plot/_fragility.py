@@ -28,7 +28,7 @@ def probability_curve(curve: ProbabilityCurve, *, ax: Axes | None = None) -> Axe
     matplotlib Axes
     """
     if not isinstance(curve, ProbabilityCurve):
-        raise TypeError(f"plot.probability_curve takes a ProbabilityCurve, got {type(curve).__name__}.")
+        raise TypeError(f"plot.probability_curve takes a ProbabilityCurve; got {type(curve).__name__}.")
     ax, (median, dispersion) = axes_for(ax), curve.lognormal
     ax.fill_between(
         curve.grid,

@@ -29,7 +29,7 @@ def lifetime(result: LifetimeEstimate, *, target: float | None = None, ax: Axes 
     matplotlib Axes
     """
     if not isinstance(result, LifetimeEstimate):
-        raise TypeError(f"plot.lifetime takes what Study.lifetime returns, got {type(result).__name__}.")
+        raise TypeError(f"plot.lifetime takes what Study.lifetime returns; got {type(result).__name__}.")
     ax, shown = axes_for(ax), result.interval[0] > 0
     times, band = result.times[shown], [end[shown] for end in result.interval]
     ax.plot(times, result.value[shown], color=BLUE, label="failed by then")
