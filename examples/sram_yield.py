@@ -1,7 +1,7 @@
-"""How many megabit memories have a cell that could flip when it is read?
+"""How many gigabit memories have a cell that could flip when it is read?
 
 Each of a cell's six transistors has its own threshold voltage. The cell is too weak if either of its states
-withstands under 60 mV of noise. Needs the ngspice program: ``apt-get install ngspice``.
+withstands under 200 mV of noise. Needs the ngspice program: ``apt-get install ngspice``.
 """
 
 from pathlib import Path
@@ -30,9 +30,9 @@ def noise_margins(folder):
 scatter = {"down": 0.022, "up": 0.031, "access": 0.029}
 shifts = {f"{kind}{side}": stats.norm(0, volts) for kind, volts in scatter.items() for side in (1, 2)}
 cell = uq.Command(["ngspice", "-b", "sram.cir"], templates=[NETLIST], output=noise_margins)
-problem = uq.Problem(cell, shifts, below=60, system="any")
+problem = uq.Problem(cell, shifts, below=200, system="any")
 
 pipe = uq.SurrogatePipeline(budget=120, random_state=0).fit(problem)
 weak = pipe.estimate()
 print(weak)
-print(f"Yield of a megabit: {(1 - weak.value) ** 2**20:.1%}")
+print(f"Yield of a gigabit: {(1 - weak.value) ** 2**30:.1%}")

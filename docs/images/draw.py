@@ -113,7 +113,9 @@ def guide():
     save("inputs")
 
     *curves, right = panels(3, (3.5, 3.2))
-    effects = uq.EffectCurves(random_state=0).fit(uq.Problem(ishigami, [stats.uniform(-np.pi, 2 * np.pi)] * 3))
+    effects = uq.EffectCurves(random_state=0).fit(
+        uq.Problem(ishigami, [stats.uniform(-np.pi, 2 * np.pi)] * 3)
+    )
     uq.plot.main_effects(effects, names=["x1", "x2"], ax=np.array(curves))
     uq.plot.interaction(effects, names=["x1", "x3"], ax=right)
     save("effects")
@@ -150,6 +152,7 @@ def structure():
 
 def circuit():
     pipe = example("sram_yield")["pipe"]
+    assert pipe.estimate().reliable
     left, right = panels(2)
     uq.plot.convergence(pipe, ax=left)
     uq.plot.failure_samples(pipe, names=("down1", "down2"), ax=right)
