@@ -27,7 +27,7 @@ inputs = {
 girder = uq.Problem(reserve, inputs, limit_state=lambda room, live: room - live, below=0)
 
 study = uq.Study(girder)
-designed = study.lifetime(YEARS, budget=40)
+designed = study.lifetime(YEARS, budget=100)
 print(designed)
 print(f"As designed, it reaches {TARGET:g} in year {designed.time_at(TARGET):.1f}.\n")
 
