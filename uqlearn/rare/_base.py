@@ -35,7 +35,7 @@ class FailureSampler(Estimator):
 
     @property
     def failure_states_(self) -> Any:
-        """A frame of the `state`s of the discrete inputs that hold 0.1% of the failures or more.
+        """A frame of each `state` of the discrete inputs that holds 0.1% of the failures or more.
 
         `probability` is that of failing in the state, and `share` its part of all the failures.
         """

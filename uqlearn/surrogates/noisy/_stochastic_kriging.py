@@ -71,7 +71,7 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
     Attributes
     ----------
     shift_ : float or None
-        The fit is of log(y + shift_), or with None of y.
+        The fit is of ``log(y + shift_)``, or with None of y.
 
     Examples
     --------
