@@ -130,7 +130,8 @@ def test_a_fragility_curve_its_integral_and_its_lognormal(fragile, tmp_path):
 def test_a_curve_of_a_model_with_no_noise_reaches_rare_levels():
     study = uq.Study(uq.Problem(lambda x, z: x + z, INPUTS, above=4), batch_size=40)
     curve = study.probability_curve("x", [0, 2, 4], budget=160)
-    assert curve.value == pytest.approx(sf([4, 2, 0]), rel=0.15)
+    assert np.all(np.abs(curve.value - sf([4, 2, 0])) < 4 * curve.std_error)
+    assert np.all(curve.relative_error < 0.1)
 
 
 @pytest.mark.parametrize(

@@ -176,15 +176,12 @@ def test_bad_arguments_are_named(options, gradients, message):
 def test_forecasts_hand_the_lead_to_a_candidate_that_becomes_exact():
     points = Points(uq.Inputs.standard_normal(2), normal(40, 2))
     examples = Examples(points, points.X[:, 0] * points.X[:, 1])
-    chooser = Chooser(
-        [Candidate(LinearRegression(), "line"), Candidate(uq.PolynomialChaos(degree=2), "bowl")], average=True
-    )
-    chooser.fit(examples[:30])
+    candidates = [Candidate(LinearRegression(), "line"), Candidate(uq.PolynomialChaos(degree=2), "bowl")]
+    chooser = Chooser.among(candidates, averages=True).refitted(examples[:30])
     assert chooser.best.name == "line"
-    chooser.forecast(examples[30:], np.arange(30, 40), lambda truth, predicted: (truth - predicted) ** 2)
-    chooser.fit(examples)
-    assert chooser.best.name == "bowl"
-    assert next(chooser.forecasts()).mean == pytest.approx(examples.y[30:])
+    scored = chooser.after_forecast(examples[30:], lambda truth, made: (truth - made) ** 2, np.ones(10, bool))
+    assert scored.refitted(examples).best.name == "bowl" and chooser.best.name == "line"
+    assert scored.recent[0][1][1][0] == pytest.approx(examples.y[30:])
 
 
 def test_a_warp_that_suited_too_few_runs_is_dropped():

@@ -104,7 +104,7 @@ class ChanceCurve(Chance):
             else (self._proposal(fit, rng), len(evidence))
         )
         link = Link.fit(fit.mean(), fit.failed, self._along(fit.evidence.runs.X[:, self._column]), rng)
-        U = draw(proposal, POOL_POINTS // (8 if state.remaining else 1), rng, quasi=True)
+        U = draw(proposal, POOL_POINTS // 8 if state.remaining else 4 * POOL_POINTS, rng, quasi=True)
         weights, values, errors = np.exp(log_importance(proposal, U)), [], []
         for level in self.grid:
             scores = fit.mean(self._points(U, level))

@@ -99,6 +99,8 @@ def by_values(fit: Fit, pool: Pool, drawn: BoolArray, rng: np.random.Generator) 
     factor = max(float(np.mean(own * (1 + _capped(changes)))), 1 / n)
     spread = float(np.std(own * (1 + changes), ddof=1))
     rows = evidence.rows[evidence.finished][unseen.rows[drawn]]
+    # A forecast from under half of the runs says little of the present fit.
+    rows = rows[2 * rows >= len(evidence.log)]
     spread = max(
         spread, _forecast_spread([fit.forecasts[row] for row in rows if row in fit.forecasts], n, len(folds))
     )

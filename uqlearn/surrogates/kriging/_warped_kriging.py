@@ -106,8 +106,8 @@ class WarpedKriging(WarpedSurrogate):
         check_choice("space", self.space, SPACES)
         check_choice("rotate", self.rotate, (True, False))
         few, self._unit = training.at_most(TUNING_ROWS), spread_of(training.y)
-        # A length that has shrunk to its bound has no slope to lead it back.
-        warm = warm and bool(self._setting.log_lengths.min() > LEAST_LOG_LENGTH)
+        # A length that has shrunk towards its bound has no slope to lead it back.
+        warm = warm and bool(self._setting.log_lengths.min() > LEAST_LOG_LENGTH / 2)
         if not warm:
             dim = self._coordinates(few.points).shape[1]
             self._axes: FloatArray | None = None
