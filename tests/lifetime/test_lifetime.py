@@ -101,7 +101,11 @@ def test_bad_times_are_refused_with_no_new_run(study, times, survived, message):
 
 
 @pytest.mark.parametrize(
-    ("options", "budget"), [({"budget": 30, "surrogate": uq.PolynomialChaos(degree=1)}, 20), ({"surrogate": None, "budget": 4000}, 4000)]
+    ("options", "budget"),
+    [
+        ({"budget": 30, "surrogate": uq.PolynomialChaos(degree=1)}, 20),
+        ({"surrogate": None, "budget": 4000}, 4000),
+    ],
 )
 def test_an_inspection_weighs_the_failures(options, budget):
     inspection = uq.CalibrationProblem(lambda r0: r0, {"r0": INPUTS["r0"]}, [6.0], noise=0.6)

@@ -118,11 +118,9 @@ class Survey:
         return self.verdict.is_measured and self.verdict.check.passed and self.verdict.half_width < tolerance
 
     def is_stuck(self, progress: float) -> bool:
-        """Whether it has stayed wide into mid-course."""
-        return (
-            progress > _MID_COURSE
-            and min(width for _, width in self.outlooks[-MIN_NEAR:]) > MAX_HALF_WIDTH / 2
-        )
+        """Whether it has stayed wide into mid-course or, while few runs have been drawn, beyond it."""
+        late = progress > _MID_COURSE * (1 if self.drawn.sum() >= 2 * MIN_RUNS else 2)
+        return late and min(width for _, width in self.outlooks[-MIN_NEAR:]) > MAX_HALF_WIDTH / 2
 
     def batch(self, n: int, state: State, rng: np.random.Generator) -> tuple[FloatArray, BoolArray]:
         """Return n standard points, and which of them are drawn from the boundary."""

@@ -13,7 +13,7 @@ from uqlearn._support.numerics import working_units
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.core import LimitState, Problem, Visits
 from uqlearn.inputs import Inputs
-from uqlearn.learning._log import RunLog
+from uqlearn.learning._log import REPEAT, RunLog
 from uqlearn.models import Runs, output_columns
 from uqlearn.surrogates import Points
 
@@ -68,6 +68,8 @@ class Evidence:
         else:
             raw, rows = None, np.array(log.order, dtype=int)
             rows = rows[_are_possible(log.runs.X[rows], problem.inputs) | (space is not None)]
+            # A repeat that showed no noise teaches nothing, and would give its twin away to the folds.
+            rows = rows if log.shows_noise else rows[~log.drawn_for(REPEAT)[rows]]
             runs = log.runs.take(rows)
         runs = runs.select(outputs) if outputs and runs.names != outputs else runs
         if targeted:
