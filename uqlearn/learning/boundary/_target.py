@@ -70,7 +70,9 @@ class Boundary(Target):
         )
         drawn = drawn[fit.evidence.rows]
         survey = Survey.of(fit, replace(fit.predictor, tilt=self.tilt), drawn, last, going_on, rng)
-        if not survey.pool.probability and (other := survey.fit.conceded()):
+        # Until several runs have failed, their values lead the search better than their signs.
+        searching = going_on and np.sum(fit.evidence.margin >= 0) < MIN_RUNS
+        if not (survey.pool.probability or searching) and (other := survey.fit.conceded()):
             survey = Survey.of(other, replace(other.predictor, tilt=self.tilt), drawn, last, False, rng)
         return survey
 
