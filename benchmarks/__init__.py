@@ -1,1 +1,1 @@
-"""Statistical and timing studies. Run one with ``python -m benchmarks.<name>``."""
+"""Statistical and timing studies. ``python -m benchmarks PAGE`` measures one page of the manual again."""

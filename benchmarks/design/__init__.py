@@ -1,0 +1,1 @@
+"""Designs, fronts and bounds."""

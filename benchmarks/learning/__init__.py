@@ -1,0 +1,1 @@
+"""The learning loop's guards, restarts and workers."""

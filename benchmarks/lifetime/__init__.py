@@ -1,0 +1,1 @@
+"""Limit states, systems and service lives."""

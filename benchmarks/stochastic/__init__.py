@@ -1,0 +1,1 @@
+"""Simulators with their own randomness."""

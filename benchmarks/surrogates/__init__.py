@@ -1,0 +1,1 @@
+"""The surrogates as regressors."""
