@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import sys
+from unittest import mock
 
 import pytest
 
@@ -15,6 +16,11 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# scikit-learn 1.6.0 cannot import its checks without this variable. scipy goes first, so as not to see it.
+importlib.import_module("scipy.stats")
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    importlib.import_module("sklearn.utils.estimator_checks")
 
 
 # A new Python may have no wheel for these yet.
