@@ -14,6 +14,7 @@ from uqlearn._support.threads import off_the_cluster
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import coded
 from uqlearn.surrogates._training_record import note_runs
+from uqlearn.surrogates._weights import Weights
 
 # The largest matrix that a fit may build, in numbers (2 GB).
 MAX_MATRIX_SIZE = 250_000_000
@@ -37,16 +38,20 @@ class IntervalRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 class Surrogate(IntervalRegressor, ABC):
     """A regressor with error bars. Subclasses see float arrays, and outputs always as columns."""
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from runs: X of shape (n, d) in physical units, and y of shape (n,) or (n, m)."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from runs: X of shape (n, d) in physical units, and y of shape (n,) or (n, m).
+
+        A run's `sample_weight` is the number of copies that it counts for, and need not be whole.
+        """
         X = coded(X, getattr(self, "inputs", None))
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         y = np.array(y, dtype=float)
         self._flat_output = y.ndim == 1
         self._n_outputs = y.size // len(y)
-        note_runs(self, X, y)
+        weights = Weights.of(X, y, sample_weight, merge=self._may_merge(len(y)))
+        note_runs(self, X[weights.place >= 0], y[weights.place >= 0])
         with off_the_cluster():
-            self._fit(np.array(X, order="C"), y.reshape(len(y), -1))
+            self._fit(np.array(X[weights.rows], order="C"), y.reshape(len(y), -1)[weights.rows], weights)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -58,8 +63,12 @@ class Surrogate(IntervalRegressor, ABC):
         return tuple(map(self._shaped, results)) if return_std else self._shaped(results[0])
 
     @abstractmethod
-    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
-        """Learn from private copies of the runs."""
+    def _fit(self, X: FloatArray, Y: FloatArray, weights: Weights) -> None:
+        """Learn from private copies of the runs that the weights keep."""
+
+    def _may_merge(self, n_runs: int) -> bool:
+        """Whether copies of a run may be joined: not if an argument counts on the rows as given."""
+        return True
 
     @abstractmethod
     def _predict(self, X: FloatArray, return_std: bool) -> list[FloatArray]:

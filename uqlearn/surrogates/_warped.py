@@ -12,10 +12,11 @@ from uqlearn._support.numerics import row_blocks
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import spread_rows
-from uqlearn.surrogates._on_points import PointsEstimator
+from uqlearn.surrogates._on_points import PointsEstimator, normals_like
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._training_record import note_runs
 from uqlearn.surrogates._warp import Warp, spread_of
+from uqlearn.surrogates._weights import Weights
 
 # A run has collapsed if it lies this many times further from the median than all but the farthest runs,
 # which may be up to this share of them. Lower would also set aside the end of an honest heavy tail.
@@ -34,6 +35,7 @@ class TrainingSet:
     points: Points
     y: FloatArray
     thresholds: FloatArray
+    weights: FloatArray
     slopes: FloatArray | None = None
 
     @property
@@ -52,7 +54,7 @@ class TrainingSet:
         order = order[np.argsort(self.remoteness[order], kind="stable")]
         near, others = order[: count // 2], order[count // 2 :]
         rows = np.sort(np.concatenate([near, others[spread_rows(len(others), count - len(near))]]))
-        return type(self)(self.points[rows], self.y[rows], self.thresholds, self.slopes)
+        return type(self)(self.points[rows], self.y[rows], self.thresholds, self.weights[rows], self.slopes)
 
 
 class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
@@ -62,15 +64,26 @@ class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
     warp_: Warp
     _has_local_std = False
 
-    def fit(self, X: Any, y: Any, gradients: Any = None) -> Self:
-        """Learn from runs in physical units. `gradients`, shaped like X, are NaN in rows that have none."""
+    def fit(self, X: Any, y: Any, gradients: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from runs in physical units. `gradients`, shaped like X, are NaN in rows that have none.
+
+        A run's `sample_weight` is the number of copies that it counts for, and need not be whole.
+        """
+        guesses_inputs = self.inputs is None and not isinstance(X, Points)
         X, y = self._training_points(X, y, y_numeric=True)
         if gradients is not None and np.shape(gradients) != X.X.shape:
             raise ValueError(f"gradients must be shaped like X, {X.X.shape}; got {np.shape(gradients)}.")
         gradients = None if gradients is None else as_real("gradients", gradients)[:, self._order]
-        note_runs(self, X.X[:, np.argsort(np.arange(X.inputs.dim)[self._order])], y)
+        y, merge = np.asarray(y, dtype=float), gradients is None and self._may_merge()
+        weights = Weights.of(X.X, y, sample_weight, merge=merge)
+        rows, counted = weights.rows, weights.place >= 0
+        note_runs(self, X.X[counted][:, np.argsort(np.arange(X.inputs.dim)[self._order])], y[counted])
+        X, gradients = X[rows], None if gradients is None else gradients[rows]
+        if guesses_inputs and np.any(weights.place != np.arange(len(y))):
+            self._inputs = normals_like(X.X)
+            X = Points(self._inputs, X.X)
         with single_threaded():
-            self._fit_censored(X, np.asarray(y, dtype=float), gradients)
+            self._fit_censored(X, y[rows], weights.counts, gradients)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -102,11 +115,17 @@ class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
     def _predict(self, points: Points, return_std: bool) -> list[FloatArray]:
         """Return the warped means of one block, followed by their standard deviations if asked."""
 
+    def _may_merge(self) -> bool:
+        """Whether copies of a run may be joined into one weight."""
+        return True
+
     def _row_width(self) -> int:
         """Return how many numbers the prediction of one point holds at a time."""
         return 16
 
-    def _fit_censored(self, points: Points, y: FloatArray, gradients: FloatArray | None) -> None:
+    def _fit_censored(
+        self, points: Points, y: FloatArray, weights: FloatArray, gradients: FloatArray | None
+    ) -> None:
         """Fit without the collapsed runs. Of those, only the side counts: they return if it is mistaken."""
         limits = _limits(self.threshold)
         thresholds, capped = limits[np.isfinite(limits)], without_collapse(y, limits)
@@ -116,7 +135,8 @@ class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
 
         def fit(warm: bool) -> None:
             known = None if gradients is None else gradients[kept]
-            self._fit(_with_gradients(TrainingSet(points[kept], capped[kept], thresholds), known), warm)
+            training = TrainingSet(points[kept], capped[kept], thresholds, weights[kept])
+            self._fit(_with_gradients(training, known), warm)
 
         fit(self._starts_warm("warp_"))
         if not kept.all():
@@ -186,4 +206,7 @@ def _with_gradients(training: TrainingSet, gradients: FloatArray | None) -> Trai
     moved = (points.X[rows] != extra.X).any(axis=1)
     outputs = np.append(training.y, (y[rows] + changes.sum(axis=1))[moved])
     comparable = slopes if slopes.shape[1] == points.features.shape[1] else None
-    return TrainingSet(training.points.joined(extra[moved]), outputs, training.thresholds, comparable)
+    weights = np.append(training.weights, training.weights[known][rows][moved])
+    return TrainingSet(
+        training.points.joined(extra[moved]), outputs, training.thresholds, weights, comparable
+    )

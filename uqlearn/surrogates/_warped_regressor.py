@@ -5,12 +5,13 @@ from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.utils.validation import has_fit_parameter
 
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
+from uqlearn.surrogates._weights import fit_weighted
 from uqlearn.surrogates.kriging._warped_kriging import WarpedKriging
 
 
@@ -60,7 +61,12 @@ class WarpedRegressor(WarpedSurrogate):
         self._pilot: WarpedKriging = copy.copy(self._pilot) if warm else WarpedKriging()
         self._pilot._fit(training, warm)
         self.warp_ = self._pilot.warp_
-        self.regressor_ = clone(self.regressor).fit(training.points.X, self.warp_(training.y))
+        self.regressor_ = fit_weighted(
+            self.regressor, training.points.X, self.warp_(training.y), training.weights
+        )
+
+    def _may_merge(self) -> bool:
+        return bool(has_fit_parameter(self.regressor, "sample_weight"))
 
     def _predict(self, points: Points, return_std: bool) -> list[FloatArray]:
         if return_std:

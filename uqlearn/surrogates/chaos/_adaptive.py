@@ -53,11 +53,19 @@ class AdaptiveSearch:
 
     The measure is the corrected leave-one-out error, raised for the freedom that choosing terms gives:
     without that, the best of many useless terms always seems to help. Errors below `floor` are round-off.
+    `y` comes multiplied by the `roots` of the runs' weights.
     """
 
     def __init__(
-        self, basis: Basis, T: FloatArray, y: FloatArray, truncation: Truncation, floor: float
+        self,
+        basis: Basis,
+        T: FloatArray,
+        y: FloatArray,
+        roots: FloatArray,
+        truncation: Truncation,
+        floor: float,
     ) -> None:
+        self.roots = roots
         self.basis, self.T, self.y, self.truncation, self.floor = basis, T, y, truncation, floor
         self.limits = np.minimum(basis.max_degrees, truncation.degree).tolist()
         self.max_terms = min(MAX_TERMS, max(int(_MAX_SHARE * len(y)), 1))
@@ -65,7 +73,7 @@ class AdaptiveSearch:
         self._allows = cache(partial(_allows, basis, self.limits, truncation))
         self.univariate = self._of_degrees(range(1, _OFFERED_DEGREE + 1))
         self.linear, self.factors = self._of_degrees([1]), self._of_degrees([1, 2])
-        self.factor_values = self._values(self.factors)
+        self.factor_values = self._values(self.factors) / roots
 
     def run(self) -> tuple[list[Term], float]:
         """Return the best terms found, the constant first, and their score: lower is better."""
@@ -108,6 +116,7 @@ class AdaptiveSearch:
     def _values(self, terms: list[Term]) -> FloatArray:
         polynomials = Polynomials(self.basis, terms)
         values = polynomials.at_variables(self.T)
+        values *= self.roots
         if self.basis.inputs is None:
             # A sample's distribution has no tails, so it would not mind a polynomial that explodes just
             # outside it.

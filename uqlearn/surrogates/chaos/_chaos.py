@@ -18,6 +18,7 @@ from uqlearn.core import MIN_Q2, warn_unreliable
 from uqlearn.inputs import Inputs, check_inputs, empirical_inputs
 from uqlearn.surrogates._base import Surrogate
 from uqlearn.surrogates._points import Points
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.chaos._basis import SPACES, Basis, Polynomials, candidate_bases, match_columns
 from uqlearn.surrogates.chaos._divergence import ClippedExpansion, safe_box
 from uqlearn.surrogates.chaos._error_bars import ErrorBars
@@ -165,7 +166,8 @@ class PolynomialChaos(Surrogate):
             raise ValueError("A categorical input has no polynomial, so chaospy cannot hold this expansion.")
         warn_user("The fit is in logarithms of inputs that span decades, so this polynomial is a poorer one.")
         plain = copy.copy(self).set_params(space="physical")
-        plain._fit(self._errors.X, self._errors.Y)
+        X, Y = self._errors.X, self._errors.Y
+        plain._fit(X, Y, Weights.of(X, Y, self._errors.weights, merge=False))
         return cast(PolynomialChaos, plain)
 
     def _truncation(self) -> Truncation:
@@ -174,17 +176,24 @@ class PolynomialChaos(Surrogate):
 
     _has_local_std = False
 
-    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+    def _may_merge(self, n_runs: int) -> bool:
+        return self.method not in _PROJECTIONS
+
+    def _fit(self, X: FloatArray, Y: FloatArray, weights: Weights) -> None:
         check_choice("method", self.method, _METHODS)
         check_choice("space", self.space, SPACES)
+        if self.method in _PROJECTIONS and (np.ptp(weights.counts) or len(X) < len(weights.place)):
+            raise ValueError(
+                f"method={self.method!r} has its rule's own weights. For sample_weight, use another method."
+            )
         with single_threaded():
             if self.method in _PROJECTIONS:
                 self._errors = ErrorBars(self._projection(fitting=True).fit(X, Y), X, Y, None)
             else:
-                self._errors = self._regress(X, Y)
+                self._errors = self._regress(X, Y, weights.relative)
         self._collect(self._errors.expansions)
 
-    def _regress(self, X: FloatArray, Y: FloatArray) -> ErrorBars:
+    def _regress(self, X: FloatArray, Y: FloatArray, weights: FloatArray) -> ErrorBars:
         truncation, method = self._truncation(), self.method
         fixed = self.degree is not None and method != "adaptive"
         bases = candidate_bases(self, X, truncation.degree if fixed else None, self.space)
@@ -197,7 +206,7 @@ class PolynomialChaos(Surrogate):
                 )
             method = "lars" if method == "lars" or n_terms > len(X) else "least_squares"
         selector = Selector("adaptive" if method == "auto" else method, truncation, fixed)
-        return ErrorBars(selector.fit_best(bases, X, Y), X, Y, selector)
+        return ErrorBars(selector.fit_best(bases, X, Y, weights), X, Y, selector, weights=weights)
 
     def _projection(self, *, fitting: bool) -> Projection:
         if self.inputs is None or self.degree is None:

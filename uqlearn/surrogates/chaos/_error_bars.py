@@ -45,6 +45,7 @@ class ErrorBars:
     scales: list[float] = field(default_factory=list)
     #: Each output's fits on the folds.
     fold_fits: Sequence[list[Expansion]] = ()
+    weights: FloatArray | float = 1.0
 
     def predict(self, X: FloatArray) -> list[FloatArray]:
         if not self.scales:
@@ -63,16 +64,17 @@ class ErrorBars:
     def _scale(self, expansion: Expansion, y: FloatArray) -> tuple[float, list[Expansion]]:
         selector, basis = self.selector, expansion.polynomials.basis
         fits: list[Expansion]
+        weights = np.broadcast_to(self.weights, len(y))
         if selector is None or len(y) < 2:
             scale, fits = _last_degrees(expansion), []
         else:
             fits, errors, shapes = refitted(
-                lambda rows: selector.fit(basis, self.X[rows], y[rows]), self.X, y
+                lambda rows: selector.fit(basis, self.X[rows], y[rows], weights[rows]), self.X, y
             )
             # The folds may have found better terms than the fit itself did.
-            residual = typical_size(y - expansion.predict(self.X, False)[0])
+            residual = typical_size(np.sqrt(weights) * (y - expansion.predict(self.X, False)[0]))
             own = residual * len(y) / max(len(y) - len(expansion.coef), 1)
-            scale = max(typical_size(errors / shapes), own)
+            scale = max(typical_size(errors / np.sqrt(shapes**2 + (1 / weights - 1))), own)
         return max(scale, 100 * ROUND_OFF * float(np.abs(y).max())), fits
 
 

@@ -12,6 +12,7 @@ from scipy import linalg
 from uqlearn._support.numerics import centre_and_scale, row_blocks
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.surrogates._base import spread_rows
+from uqlearn.surrogates._weights import relative
 from uqlearn.surrogates.chaos._adaptive import MAX_TERMS, AdaptiveSearch
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials
 from uqlearn.surrogates.chaos._least_squares import (
@@ -59,11 +60,12 @@ class Expansion:
         return np.asarray(linalg.solve_triangular(self.triangle, np.eye(len(self.coef))).T)
 
 
-def regress(polynomials: Polynomials, X: FloatArray, y: FloatArray) -> Expansion:
+def regress(polynomials: Polynomials, X: FloatArray, y: FloatArray, weights: FloatArray) -> Expansion:
     """Fit independent terms, the constant first, without holding their whole matrix."""
     size, (centre, scale) = len(polynomials), centre_and_scale(y)
     blocks = (
-        np.vstack([polynomials(X[rows]), (y[rows] - centre) / scale]).T for rows in row_blocks(len(y), size)
+        (np.vstack([polynomials(X[rows]), (y[rows] - centre) / scale]) * np.sqrt(weights[rows])).T
+        for rows in row_blocks(len(y), size)
     )
     triangle = stacked_triangle(np.zeros((size + 1, size + 1)), blocks)
     coef = scale * linalg.solve_triangular(triangle[:size, :size], triangle[:size, size])
@@ -79,38 +81,46 @@ class Selector:
     truncation: Truncation
     fixed_degree: bool
 
-    def fit(self, basis: Basis, X: FloatArray, y: FloatArray) -> Expansion:
-        return self.fit_best([basis], X, y[:, None])[0]
+    def fit(self, basis: Basis, X: FloatArray, y: FloatArray, weights: FloatArray) -> Expansion:
+        return self.fit_best([basis], X, y[:, None], weights)[0]
 
-    def fit_best(self, bases: Sequence[Basis], X: FloatArray, Y: FloatArray) -> list[Expansion]:
+    def fit_best(
+        self, bases: Sequence[Basis], X: FloatArray, Y: FloatArray, weights: FloatArray
+    ) -> list[Expansion]:
         """Fit each output, on the one basis that suits them best."""
         choices = []
         for rank, basis in enumerate(bases):
-            terms, scores = zip(*(self._select(basis, X, y) for y in Y.T), strict=True)
+            terms, scores = zip(*(self._select(basis, X, y, weights) for y in Y.T), strict=True)
             choices.append((np.mean(scores) + min(rank, 1) * _SCORE_HANDICAP, basis, terms))
         _, basis, terms = min(choices, key=lambda choice: choice[0])
-        return [regress(Polynomials(basis, graded(its)), X, y) for its, y in zip(terms, Y.T, strict=True)]
+        return [
+            regress(Polynomials(basis, graded(its)), X, y, weights) for its, y in zip(terms, Y.T, strict=True)
+        ]
 
-    def _select(self, basis: Basis, X: FloatArray, y: FloatArray) -> tuple[list[Term], float]:
+    def _select(
+        self, basis: Basis, X: FloatArray, y: FloatArray, weights: FloatArray
+    ) -> tuple[list[Term], float]:
         # Repeats are averaged, since leaving out one of them would test nothing.
         _, first, groups = np.unique(replicate_groups(X), return_index=True, return_inverse=True)
-        X, y = X[first], y[first] + np.bincount(groups, y - y[first][groups]) / np.bincount(groups)
+        totals = np.bincount(groups, weights)
+        X, y = X[first], y[first] + np.bincount(groups, weights * (y - y[first][groups])) / totals
+        roots = np.sqrt(relative(totals / np.bincount(groups)))
         if not self.fixed_degree or self.method == "adaptive":
             rows = spread_rows(len(y), _MAX_SEARCH_ROWS)
-            X, y = X[rows], y[rows]
+            X, y, roots = X[rows], y[rows], roots[rows]
         centre, scale = centre_and_scale(y)
         floor = (ROUND_OFF * math.hypot(1, centre / scale)) ** 2
-        T, y = basis.variables(X), (y - centre) / scale
+        T, y = basis.variables(X), roots * (y - centre) / scale
         if (len(y) < 3 and self.method == "adaptive") or not y.any():
             return [CONSTANT], 0.0
         if self.method == "adaptive":
-            return AdaptiveSearch(basis, T, y, self.truncation, floor).run()
+            return AdaptiveSearch(basis, T, y, roots, self.truncation, floor).run()
         if self.fixed_degree:
-            return self._within(self.truncation, basis, T, y, floor)
-        return self._raise_degree(basis, T, y, floor)
+            return self._within(self.truncation, basis, T, y, roots, floor)
+        return self._raise_degree(basis, T, y, roots, floor)
 
     def _raise_degree(
-        self, basis: Basis, T: FloatArray, y: FloatArray, floor: float
+        self, basis: Basis, T: FloatArray, y: FloatArray, roots: FloatArray, floor: float
     ) -> tuple[list[Term], float]:
         """Try degree after degree until three in a row bring nothing."""
         tried: list[tuple[list[Term], float]] = []
@@ -119,16 +129,23 @@ class Selector:
             truncation = replace(self.truncation, degree=degree)
             if degree and truncation.count(basis.max_degrees) > largest:
                 break
-            tried.append(self._within(truncation, basis, T, y, floor))
+            tried.append(self._within(truncation, basis, T, y, roots, floor))
             if degree - np.argmin([score for _, score in tried]) == 3:
                 break
         return min(tried, key=lambda choice: choice[1])
 
     def _within(
-        self, truncation: Truncation, basis: Basis, T: FloatArray, y: FloatArray, floor: float
+        self,
+        truncation: Truncation,
+        basis: Basis,
+        T: FloatArray,
+        y: FloatArray,
+        roots: FloatArray,
+        floor: float,
     ) -> tuple[list[Term], float]:
         terms = basis.terms(truncation, len(y))
         values = Polynomials(basis, terms).at_variables(T)
+        values *= roots
         rows = np.arange(len(terms)) if self.method == "least_squares" else _least_angle_order(values, y)
         rows = rows[independent_rows(values[rows])]
         fit = LeastSquares(values[rows], y)
@@ -140,6 +157,13 @@ class Selector:
 def _least_angle_order(values: FloatArray, y: FloatArray) -> IntArray:
     """Return the constant, then the terms in the order in which least-angle regression takes them."""
     steps = max(min(len(y) - 2, MAX_TERMS), 0)
+    if np.ptp(constant := values[0]):
+        # Under weights the constant term varies, so centring would not remove it.
+        values, y = (
+            each - np.multiply.outer(each @ constant / (constant @ constant), constant)
+            for each in (values, y)
+        )
+        values[0] = 0
     return np.array([0, *itertools.islice(least_angle(values, y), steps)])
 
 

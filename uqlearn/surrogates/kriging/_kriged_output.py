@@ -27,7 +27,7 @@ class KrigedOutput:
     """Tune and condition a process on standardised data, and predict in physical units.
 
     The kernel measures distances in `coordinates` of the points, which by default are the points themselves.
-    `trend` gives them a row for each of its terms.
+    `trend` gives them a row for each of its terms. A fitted noise is divided by the `weights`.
     """
 
     coordinates: Function | None = None
@@ -41,21 +41,22 @@ class KrigedOutput:
         known_noise: FloatArray | None,
         max_points: int,
         coordinates: Function | None = None,
+        weights: FloatArray | float = 1.0,
     ) -> None:
         self.trend, self.coordinates = trend, coordinates
         self.centre, spread = centre_and_scale(self._placed(X))
         rows, place = _informative_rows(X, y, exact=known_noise is None)
-        X, y = X[rows], y[rows]
+        X, y, shares = X[rows], y[rows], 1 / np.broadcast_to(weights, len(y))[rows]
         self.offset, self.unit = map(float, centre_and_scale(y))
         # A constant column says nothing about its length, so it is switched off.
         active = varying(self._placed(X))
         self.inverse_spread = active / spread
         Z, F, y = self._standardised(X), trend(X).T, (y - self.offset) / self.unit
         known = None if known_noise is None else known_noise / self.unit**2
-        self.setting = setting = _tune(tuner, Likelihood(Z, F, y, known))
+        self.setting = setting = _tune(tuner, Likelihood(Z, F, y, known, noise_shares=shares))
         self.length_scale = np.exp(setting.log_lengths) * spread
         ratio = math.exp(setting.log_noise)
-        data = setting.kernel, self._scaled(X), F, y, ratio * (np.ones(len(y)) if known is None else known)
+        data = setting.kernel, self._scaled(X), F, y, ratio * (shares if known is None else known)
         self.process = condition(*data) if len(y) <= max_points else condition_sparsely(*data, max_points)
         self.fitted_noise = ratio if known is None else 0.0
         self.std = self.unit * math.sqrt(self._variance() if known is None else setting.variance)

@@ -11,6 +11,7 @@ from uqlearn._support.numerics import centre_and_scale, root_mean_square, spanni
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, RandomStateLike
 from uqlearn.surrogates._base import MAX_MATRIX_SIZE, Surrogate, by_output
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.chaos._basis import Basis, Polynomials
 from uqlearn.surrogates.chaos._least_squares import independent_rows
 from uqlearn.surrogates.chaos._recodings import Logarithm
@@ -123,19 +124,19 @@ class Kriging(Surrogate):
             draws.append(modes * np.sqrt(np.maximum(variances, 0)) @ rng.standard_normal((len(mean), count)))
         return np.asarray(mean[..., None] + (draws[0] if self._flat_output else np.stack(draws, axis=1)))
 
-    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+    def _fit(self, X: FloatArray, Y: FloatArray, weights: Weights) -> None:
         check_choice("kernel", self.kernel, ("auto", *KERNELS))
         check_choice("optimize", self.optimize, (True, False))
         max_points = check_count("max_points", self.max_points, minimum=2)
         if min(len(X), 2 * max_points) ** 2 > MAX_MATRIX_SIZE:
             raise ValueError(f"max_points={max_points} needs too much memory for {len(X):,} runs. Lower it.")
-        noises, labels, fits = self._known_noise(Y), self._labels(), []
+        noises, labels, fits = self._known_noise(weights), self._labels(), []
         logged = np.flatnonzero(spanning_decades(X)).tolist() if self.length_scale is None else []
         logarithms = {column: Logarithm(X[:, column].min()) for column in logged if column not in labels}
         for tried in [{}, logarithms][: 1 + bool(logarithms)]:
             where = Coordinates(tried, labels)
             each = zip(Y.T, self._tuners(where(X), Y.shape[1]), noises, strict=True)
-            fits.append([self._fit_output(X, *arguments, where) for arguments in each])
+            fits.append([self._fit_output(X, *arguments, where, weights.relative) for arguments in each])
         errors = np.array([[root_mean_square(output.loo_residuals) for output in fit] for fit in fits])
         self.logged_ = list(logarithms) if np.all(errors[-1] < _LOG_GAIN * errors[0]) else []
         self._outputs = outputs = fits[bool(self.logged_)]
@@ -144,8 +145,11 @@ class Kriging(Surrogate):
         self.process_variance_ = self._per_output([output.std * output.std for output in outputs])
         self.noise_ = self._per_output([output.std * output.std * output.fitted_noise for output in outputs])
         self.nugget_ = self._per_output([output.process.nugget for output in outputs])
-        self.loo_residuals_ = self._shaped(np.column_stack([output.loo_residuals for output in outputs]))
-        self.loo_std_ = self._shaped(np.column_stack([output.loo_std for output in outputs]))
+        left_out = np.transpose([(output.loo_residuals, output.loo_std) for output in outputs])
+        self.loo_residuals_, self.loo_std_ = self._shaped(weights.by_given_row(left_out)).swapaxes(0, 1)
+
+    def _may_merge(self, n_runs: int) -> bool:
+        return bool(np.shape(self.noise)[:1] != (n_runs,))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"logged_": [], **state} if "kernel_" in state else state)
@@ -155,19 +159,25 @@ class Kriging(Surrogate):
         return {}
 
     def _fit_output(
-        self, X: FloatArray, y: FloatArray, tuner: Tuner, noise: FloatArray | None, where: Coordinates
+        self,
+        X: FloatArray,
+        y: FloatArray,
+        tuner: Tuner,
+        noise: FloatArray | None,
+        where: Coordinates,
+        weights: FloatArray,
     ) -> KrigedOutput:
         if not isinstance(self.trend, str):
             own = OwnTrend(self.trend, X)
             self._check_terms(len(own), X)
-            return KrigedOutput(X, y, own, tuner, noise, int(self.max_points), where)
+            return KrigedOutput(X, y, own, tuner, noise, int(self.max_points), where, weights)
         degree = _TRENDS.index(check_choice("trend", self.trend, _TRENDS))
         basis = Basis.of_sample(X, degree)
         terms = Truncation(degree).terms(basis.max_degrees, len(X))
         if degree:
             self._check_terms(len(terms), X)
         trend = Polynomials(basis, [terms[row] for row in independent_rows(Polynomials(basis, terms)(X))])
-        return KrigedOutput(X, y, trend, tuner, noise, int(self.max_points), where)
+        return KrigedOutput(X, y, trend, tuner, noise, int(self.max_points), where, weights)
 
     def _check_terms(self, count: int, X: FloatArray) -> None:
         if count >= len(X):
@@ -176,20 +186,21 @@ class Kriging(Surrogate):
                 "trend."
             )
 
-    def _known_noise(self, Y: FloatArray) -> list[FloatArray | None]:
+    def _known_noise(self, weights: Weights) -> list[FloatArray | None]:
+        shape = len(weights.place), self._n_outputs
         if isinstance(self.noise, str):
             check_choice("noise", self.noise, ("auto", "fit"))
-            return [None] * Y.shape[1]
+            return [None] * shape[1]
         noise = np.asarray(self.noise, dtype=float)
-        if noise.shape not in ((), Y.shape[:1], Y.shape[1:], Y.shape):
+        if noise.shape not in ((), shape[:1], shape[1:], shape):
             raise ValueError(
-                f"noise has the shape {noise.shape}. Give one variance, or one for each of the {len(Y)} runs "
-                "or for each output."
+                f"noise has the shape {noise.shape}. Give one variance, or one for each of the {shape[0]} "
+                "runs or for each output."
             )
         if not np.all(np.isfinite(noise) & (noise >= 0)):
             raise ValueError(f"noise must be 'auto', 'fit' or a variance of 0 or more; got {self.noise!r}.")
-        noise = np.broadcast_to(noise[:, None] if noise.shape == Y.shape[:1] else noise, Y.shape)
-        return [column if column.any() else None for column in noise.T]
+        noise = np.broadcast_to(noise[:, None] if noise.shape == shape[:1] else noise, shape)
+        return [column / weights.counts if column.any() else None for column in noise[weights.rows].T]
 
     def _tuners(self, X: FloatArray, n_outputs: int) -> list[Tuner]:
         shape = n_outputs, X.shape[1]

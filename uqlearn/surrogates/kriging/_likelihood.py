@@ -86,6 +86,8 @@ class Likelihood:
     known_noise: FloatArray | None = None
     terms: FloatArray | None = None
     prior_offsets: FloatArray | float = 0.0
+    #: Each point's share of a noise that is fitted.
+    noise_shares: FloatArray | float = field(default=1.0, kw_only=True)
 
     # Bounds on a length, in standard deviations of its input. The upper one switches an input off.
     _log_length_bounds: ClassVar[tuple[float, float]] = math.log(1e-3), math.log(1e7)
@@ -149,7 +151,9 @@ class Likelihood:
         return -3 * _MAX_LOG_NOISE, _MAX_LOG_NOISE
 
     def _noise(self, setting: Setting) -> FloatArray | float:
-        return math.exp(setting.log_noise) * (1.0 if self.known_noise is None else self.known_noise)
+        return math.exp(setting.log_noise) * (
+            self.noise_shares if self.known_noise is None else self.known_noise
+        )
 
     @cached_property
     def _prior_centre(self) -> FloatArray | float:

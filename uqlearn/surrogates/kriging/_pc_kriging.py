@@ -10,6 +10,7 @@ from uqlearn._support.labels import Labels, labels_by_column
 from uqlearn._support.parameters import parameters
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray, IntArray
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.chaos._basis import Polynomials, candidate_bases
 from uqlearn.surrogates.chaos._error_bars import refitted, typical_size
 from uqlearn.surrogates.chaos._expansion import SEARCH_DEGREE, Selector
@@ -62,13 +63,13 @@ class PCKriging(Kriging):
     q_norm: float = 1.0
     max_interaction: int | None = None
 
-    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+    def _fit(self, X: FloatArray, Y: FloatArray, weights: Weights) -> None:
         degree = SEARCH_DEGREE if self.degree is None else self.degree
         self._selector = Selector(
             "adaptive", Truncation.checked(degree, self.q_norm, self.max_interaction), False
         )
         self._bases = candidate_bases(self, X, None, "auto")
-        super()._fit(X, Y)
+        super()._fit(X, Y, weights)
         indices = [output.trend.basis.multi_indices(output.trend.terms) for output in self._outputs]
         self.multi_indices_ = indices[0] if self._flat_output else indices
 
@@ -78,27 +79,35 @@ class PCKriging(Kriging):
         return {int(basis.order[column]): own for column, own in labels.items()}
 
     def _fit_output(
-        self, X: FloatArray, y: FloatArray, tuner: Tuner, noise: FloatArray | None, where: Coordinates
+        self,
+        X: FloatArray,
+        y: FloatArray,
+        tuner: Tuner,
+        noise: FloatArray | None,
+        where: Coordinates,
+        weights: FloatArray,
     ) -> KrigedOutput:
         def krige(trend: Polynomials, tuner: Tuner, rows: Any = slice(None)) -> KrigedOutput:
             known = None if noise is None else noise[rows]
-            return KrigedOutput(X[rows], y[rows], trend, tuner, known, int(self.max_points), where)
+            return KrigedOutput(
+                X[rows], y[rows], trend, tuner, known, int(self.max_points), where, weights[rows]
+            )
 
         def refit(rows: IntArray) -> KrigedOutput:
-            trend = self._selector.fit(chaos.basis, X[rows], y[rows]).polynomials
+            trend = self._selector.fit(chaos.basis, X[rows], y[rows], weights[rows]).polynomials
             return krige(trend, _held_at(combined, tuner), rows)
 
         with single_threaded():
-            chaos = self._selector.fit_best(self._bases, X, y[:, None])[0].polynomials
+            chaos = self._selector.fit_best(self._bases, X, y[:, None], weights)[0].polynomials
             plain = krige(Polynomials(chaos.basis, [CONSTANT]), tuner)
             if len(chaos) == 1:
                 return plain
             combined = krige(chaos, tuner)
             _, errors, stds = refitted(refit, X, y)
             _, plain_errors, _ = refitted(partial(krige, plain.trend, _held_at(plain, tuner)), X, y)
-        if typical_size(plain_errors) <= typical_size(errors):
+        if typical_size(plain_errors * np.sqrt(weights)) <= typical_size(errors * np.sqrt(weights)):
             return plain
-        stds = stds if noise is None else np.hypot(stds, np.sqrt(noise))
+        stds = stds / np.sqrt(weights) if noise is None else np.hypot(stds, np.sqrt(noise))
         combined.std *= max(typical_size(errors[stds > 0] / stds[stds > 0]), 1.0)
         return combined
 

@@ -154,4 +154,7 @@ def _serial_correlations(Z: FloatArray, residuals: FloatArray) -> FloatArray:
 def _subset(data: Likelihood, count: int) -> Likelihood:
     rows = spread_rows(len(data.y), count)
     F, noise = snapped(data.F[rows]), None if data.known_noise is None else data.known_noise[rows]
-    return Likelihood(data.Z[rows], F[:, independent_rows(F.T)], snapped(data.y[rows]), noise)
+    shares = np.broadcast_to(data.noise_shares, len(data.y))[rows]
+    return Likelihood(
+        data.Z[rows], F[:, independent_rows(F.T)], snapped(data.y[rows]), noise, noise_shares=shares
+    )

@@ -13,6 +13,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import SPACES, Points
 from uqlearn.surrogates._warp import spread_of
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
+from uqlearn.surrogates._weights import relative
 from uqlearn.surrogates.kriging._kernels import correlation_and_slope
 from uqlearn.surrogates.kriging._kriging import check_covariance
 from uqlearn.surrogates.kriging._likelihood import Evaluation, Setting
@@ -132,7 +133,8 @@ class WarpedKriging(WarpedSurrogate):
     def _likelihood(self, training: TrainingSet) -> WarpedLikelihood:
         terms = likelihood_terms(training.points, training.remoteness)
         Z, F = self._rotated(training.points), np.ones((len(training.y), 1))
-        return WarpedLikelihood(Z, F, training.y, None, terms, self._prior_offsets, self._unit)
+        parts = terms, self._prior_offsets, self._unit
+        return WarpedLikelihood(Z, F, training.y, None, *parts, noise_shares=1 / relative(training.weights))
 
     def _coordinates(self, points: Points) -> FloatArray:
         return points.features if self.space == "standard" else points.values

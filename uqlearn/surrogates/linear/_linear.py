@@ -7,6 +7,7 @@ import numpy as np
 from uqlearn._support.checks import check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.linear._penalised import PenalisedSurrogate
 from uqlearn.surrogates.linear._penalties import Solution, solve_net, solve_ridge
 
@@ -56,8 +57,8 @@ class ElasticNetSurrogate(PenalisedSurrogate):
             raise ValueError(f"l1_ratio must be above 0 and at most 1, got {self.l1_ratio!r}.")
         return ratios
 
-    def _solve(self, features: FloatArray, y: FloatArray) -> Solution:
-        return solve_net(features, y, self.alpha, self._l1_ratios(), self.cv)
+    def _solve(self, features: FloatArray, y: FloatArray, weights: Weights) -> Solution:
+        return solve_net(features, y, weights, self.alpha, self._l1_ratios(), self.cv)
 
 
 @parameters(kw_only=True)
@@ -94,8 +95,8 @@ class LassoSurrogate(PenalisedSurrogate):
     alpha: float | None = None
     cv: Any = 5
 
-    def _solve(self, features: FloatArray, y: FloatArray) -> Solution:
-        return solve_net(features, y, self.alpha, [1.0], self.cv)
+    def _solve(self, features: FloatArray, y: FloatArray, weights: Weights) -> Solution:
+        return solve_net(features, y, weights, self.alpha, [1.0], self.cv)
 
 
 @parameters(kw_only=True)
@@ -128,5 +129,5 @@ class RidgeSurrogate(PenalisedSurrogate):
     degree: int = 1
     alpha: float | None = None
 
-    def _solve(self, features: FloatArray, y: FloatArray) -> Solution:
-        return solve_ridge(features, y, self.alpha)
+    def _solve(self, features: FloatArray, y: FloatArray, weights: Weights) -> Solution:
+        return solve_ridge(features, y, weights, self.alpha)

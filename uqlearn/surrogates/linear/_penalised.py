@@ -12,14 +12,21 @@ from uqlearn._support.checks import as_generator, check_count, check_positive
 from uqlearn._support.numerics import centre_and_scale, varying
 from uqlearn._support.typing import FloatArray, IntArray, RandomStateLike
 from uqlearn.surrogates._base import Surrogate, by_output
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.chaos._terms import Truncation, as_multi_indices
 from uqlearn.surrogates.linear._penalties import Solution, first_chosen, quiet_path
+
+
+def _centre_and_scale(values: FloatArray, weights: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+    centre, scale = centre_and_scale(values)
+    uneven = weights is not None and np.ptp(weights)
+    return centre + np.average(values - centre, axis=0, weights=weights) if uneven else centre, scale
 
 
 class _PowerFeatures:
     """Standardised products of the standardised inputs, sorted by degree."""
 
-    def __init__(self, X: FloatArray, degree: Any) -> None:
+    def __init__(self, X: FloatArray, degree: Any, weights: FloatArray | None = None) -> None:
         truncation, dim = Truncation.checked(check_count("degree", degree)), X.shape[1]
         self.powers = as_multi_indices(truncation.terms(np.full(dim, truncation.degree), len(X))[1:], dim)
         self.origin, self.unit = centre_and_scale(X)
@@ -31,7 +38,7 @@ class _PowerFeatures:
         filled = np.arange(truncation.degree) < self._degrees[:, None]
         self._factors[filled] = np.repeat(columns, self.powers[rows, columns])
         self.every = np.arange(len(self.powers))
-        self.centre, self.scale = centre_and_scale(self._products(X, self.every))
+        self.centre, self.scale = _centre_and_scale(self._products(X, self.every), weights)
         # The square of a two-level input varies by round-off alone.
         self.scale[self.scale < 1e-9] = np.inf
 
@@ -53,13 +60,17 @@ class _PowerFeatures:
 class _LinearOutput:
     """One output's coefficients on the standardised terms that it uses, and the spread of its errors."""
 
-    def __init__(self, features: FloatArray, solution: Solution, offset: float, unit: float) -> None:
+    def __init__(
+        self, features: FloatArray, solution: Solution, offset: float, unit: float, weights: FloatArray
+    ) -> None:
         self.used, self.offset = np.flatnonzero(solution.coef), offset
         self.coef, self.base = unit * solution.coef[self.used], 1 + 1 / len(features)
-        left, singular, self.directions = linalg.svd(features[:, self.used], full_matrices=False)
+        left, singular, self.directions = linalg.svd(
+            features[:, self.used] * np.sqrt(weights)[:, None], full_matrices=False
+        )
         self.ridge = max(solution.ridge, 1e-10 * len(features))
         self.gram = singular**2 + self.ridge
-        leverage = left**2 @ (singular**2 / self.gram) + 1 / len(features)
+        leverage = left**2 @ (singular**2 / self.gram) + weights / len(features)
         # A held-out point's variance is 1/(1 − leverage) times the noise's, and the error has both in it.
         self.std = unit * math.sqrt(solution.held_out_error / np.mean(1 / np.maximum(1 - leverage, 1e-12)))
 
@@ -108,18 +119,21 @@ class PenalisedSurrogate(Surrogate):
         return [1.0]
 
     @abstractmethod
-    def _solve(self, features: FloatArray, y: FloatArray) -> Solution:
+    def _solve(self, features: FloatArray, y: FloatArray, weights: Weights) -> Solution:
         """Fit standardised data, choosing the penalty if none is given."""
 
-    def _fit(self, X: FloatArray, Y: FloatArray) -> None:
+    def _fit(self, X: FloatArray, Y: FloatArray, weights: Weights) -> None:
         if self.alpha is not None:
             check_positive("alpha", self.alpha)
-        self._monomials = monomials = _PowerFeatures(X, self.degree)
-        features, (offsets, units) = monomials(X, monomials.every), centre_and_scale(Y)
+        self._monomials = monomials = _PowerFeatures(X, self.degree, weights.relative)
+        features, (offsets, units) = monomials(X, monomials.every), _centre_and_scale(Y, weights.relative)
         with quiet_path():
-            solutions = [self._solve_unless_unrelated(features, y) for y in ((Y - offsets) / units).T]
+            solutions = [
+                self._solve_unless_unrelated(features, y, weights) for y in ((Y - offsets) / units).T
+            ]
         self._outputs = [
-            _LinearOutput(features, *parts) for parts in zip(solutions, offsets, units, strict=True)
+            _LinearOutput(features, solution, offset, unit, weights.relative)
+            for solution, offset, unit in zip(solutions, offsets, units, strict=True)
         ]
         slopes = np.array([solution.coef for solution in solutions]) * units[:, None] / monomials.scale
         coef = slopes * np.exp(-monomials.powers @ np.log(monomials.unit))
@@ -129,9 +143,9 @@ class PenalisedSurrogate(Surrogate):
         self.alpha_ = self._per_output([solution.alpha for solution in solutions])
         self.l1_ratio_ = self._per_output([solution.l1_ratio for solution in solutions])
 
-    def _solve_unless_unrelated(self, features: FloatArray, y: FloatArray) -> Solution:
-        if np.abs(y @ features).max() > 1e-12:
-            return self._solve(features, y)
+    def _solve_unless_unrelated(self, features: FloatArray, y: FloatArray, weights: Weights) -> Solution:
+        if np.abs(weights.relative * y @ features).max() > 1e-12:
+            return self._solve(features, y, weights)
         return Solution(np.zeros(features.shape[1]), math.inf, self._l1_ratios()[0], 0.0, float(y.var()))
 
     def _row_width(self) -> int:

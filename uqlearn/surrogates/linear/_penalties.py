@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.linear_model import ElasticNetCV, RidgeCV, enet_path, ridge_regress
 from uqlearn._support.numerics import standardise
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import BoolArray, FloatArray
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.selection._folds import folds, replicate_groups
 
 # Penalties tried, from the one that keeps no term down to a share of it. With more points than terms the
@@ -44,23 +46,31 @@ def quiet_path() -> Iterator[None]:
         yield
 
 
-def solve_ridge(features: FloatArray, y: FloatArray, alpha: float | None) -> Solution:
+def solve_ridge(features: FloatArray, y: FloatArray, weights: Weights, alpha: float | None) -> Solution:
     ridge = RidgeCV(alphas=len(y) * _RIDGE_PENALTIES if alpha is None else [alpha], gcv_mode="svd")
     if replicate_groups(features).max() + 1 < len(y):
         # Leaving out one run would leave its repeats in.
         ridge.set_params(cv=folds(5, features, y, np.random.default_rng(0)), scoring="neg_mean_squared_error")
-    penalty = float(ridge.fit(features, y).alpha_)
+    penalty = float(ridge.fit(features, y, _unless_even(weights)).alpha_)
     # Older versions of RidgeCV lose digits of the coefficients at a small penalty.
-    coef = ridge_regression(features, y, penalty, solver="svd")
+    coef = ridge_regression(features, y, penalty, sample_weight=_unless_even(weights), solver="svd")
     return Solution(coef, penalty, 0.0, penalty, -float(ridge.best_score_))
 
 
 def solve_net(
-    features: FloatArray, y: FloatArray, alpha: float | None, l1_ratios: list[float], cv: Any
+    features: FloatArray,
+    y: FloatArray,
+    weights: Weights,
+    alpha: float | None,
+    l1_ratios: list[float],
+    cv: Any,
 ) -> Solution:
-    splits = folds(cv, features, y, np.random.default_rng(0))
+    # The user's own folds are of the rows as given.
+    rows = slice(None) if isinstance(cv, Integral) else weights.place
+    splits = folds(cv, features[rows], y[rows], np.random.default_rng(0))
+    splits = splits if isinstance(cv, Integral) else weights.splits(splits)
     tall = len(splits[0][0]) > features.shape[1]
-    largest = np.abs(y @ features).max() / (len(y) * min(l1_ratios))
+    largest = np.abs(weights.relative * y @ features).max() / (len(y) * min(l1_ratios))
     path = largest * np.geomspace(1, _DEEP_PATH if tall else _SHALLOW_PATH, _N_PENALTIES)
     # The descent is cyclic, but with no seed it would still draw from numpy's global state.
     net = ElasticNetCV(
@@ -69,10 +79,14 @@ def solve_net(
         cv=splits,
         tol=1e-9 if tall else 1e-4,
         random_state=0,
-    ).fit(features, y)
+    ).fit(features, y, _unless_even(weights))
     error = np.reshape(net.mse_path_, (-1, len(splits))).mean(axis=1).min()
     ridge = len(y) * net.alpha_ * (1 - net.l1_ratio_)
     return Solution(net.coef_, float(net.alpha_), float(net.l1_ratio_), ridge, float(error))
+
+
+def _unless_even(weights: Weights) -> FloatArray | None:
+    return weights.relative if np.ptp(weights.counts) else None
 
 
 def first_chosen(features: FloatArray, y: FloatArray, l1_ratio: float) -> BoolArray:

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, check
 
 from uqlearn._support.parameters import parameters
 from uqlearn.surrogates._base import IntervalRegressor
+from uqlearn.surrogates._weights import check_weights, fit_weighted, relative
 from uqlearn.surrogates.kriging._kriging import Kriging
 from uqlearn.surrogates.reduction._karhunen_loeve import KarhunenLoeve
 
@@ -48,25 +49,26 @@ class ReducedOutputRegressor(IntervalRegressor):
     regressor: Any = None
     reducer: Any = None
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Learn from runs whose outputs are the rows of y."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Learn from runs whose outputs are the rows of y. The regressor is given any `sample_weight`."""
         validate_data(self, X, y, multi_output=True, y_numeric=True)
         check_consistent_length(X, y)
         y = check_array(y, dtype=np.float64, ensure_2d=False)
         self._flat_output, curves = y.ndim == 1, y.reshape(len(y), -1)
+        weights = check_weights(sample_weight, len(y))
         reducer = KarhunenLoeve() if self.reducer is None else clone(self.reducer)
         if not hasattr(reducer, "inverse_transform"):
             raise ValueError(
                 f"reducer must have inverse_transform, as KarhunenLoeve and PCA do; got {reducer!r}."
             )
-        self.reducer_ = reducer.fit(curves)
+        self.reducer_ = reducer.fit(curves[weights > 0])
         coefficients = np.asarray(reducer.transform(curves))
         regressor = Kriging() if self.regressor is None else self.regressor
-        self.regressors_ = [clone(regressor).fit(X, column) for column in coefficients.T]
+        self.regressors_ = [fit_weighted(regressor, X, column, weights) for column in coefficients.T]
         lost = curves - np.asarray(reducer.inverse_transform(coefficients))
         # The modes were fitted to these curves, so a new curve loses a little more.
         self.truncation_std_ = np.sqrt(
-            np.sum(lost**2, axis=0) / max(len(y) - 1 - 2 * coefficients.shape[1], 1)
+            relative(weights) @ lost**2 / max(len(y) - 1 - 2 * coefficients.shape[1], 1)
         )
         return self
 

@@ -11,6 +11,7 @@ from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import SPACES, Points
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
+from uqlearn.surrogates._weights import relative
 from uqlearn.surrogates.ridge._max_affine_search import SoftMaxAffineSearch, SoftPlanes
 
 # More runs than this add time, and little else to so few parameters.
@@ -75,7 +76,7 @@ class MaxAffineRegressor(WarpedSurrogate):
             1 + training.points.features.shape[1],
             self._sign * training.y,
         )
-        spreads = np.sqrt(1 + _REMOTE * training.remoteness**2)
+        spreads = np.sqrt((1 + _REMOTE * training.remoteness**2) / relative(training.weights))
         search = SoftMaxAffineSearch(F, n_own, y, spreads, self._sign * training.thresholds)
         planes = search.search(self._planes if warm else None)
         self._planes: SoftPlanes = planes

@@ -12,6 +12,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._warp import Warp, likeliest_warp, spread_of
 from uqlearn.surrogates._warped import TrainingSet, WarpedSurrogate
+from uqlearn.surrogates._weights import relative
 from uqlearn.surrogates.ridge._ridge_search import RidgeFunctionSearch, radial_terms
 
 # More runs than this add time, and little else to so few parameters.
@@ -63,20 +64,20 @@ class RidgeFunctionRegressor(WarpedSurrogate):
         training = training.at_most(_ROWS)
         Z, y, unit = training.points.features, training.y, spread_of(training.y)
         # Always begin unwarped: a warp that suited too few directions would hide the others for good.
-        plain = Warp(float(np.median(y)), unit)
+        plain, roots = Warp(float(np.median(y)), unit), np.sqrt(relative(training.weights))
         start = self._unwarped_basis if warm else np.empty((Z.shape[1], 0))
-        first = RidgeFunctionSearch(Z, standardise(plain(y))).search(start)
+        first = RidgeFunctionSearch(Z, standardise(plain(y)), roots).search(start)
 
         def squares(columns: FloatArray) -> FloatArray:
-            return np.array([np.sum(first.regression.residual(column) ** 2) for column in columns.T])
+            return np.array([np.sum(first.regression.residual(roots * column) ** 2) for column in columns.T])
 
         fit, self.warp_ = first, likeliest_warp(y, squares, training.thresholds, None)
         if not self.warp_.identity:
-            fit = RidgeFunctionSearch(Z, standardise(self.warp_(y))).search(first.basis)
+            fit = RidgeFunctionSearch(Z, standardise(self.warp_(y)), roots).search(first.basis)
         self._unwarped_basis: FloatArray = first.basis
         self.directions_, self._monomials = fit.basis.T, fit.monomials
-        self._coef = fit.regression.coefficients(self.warp_(y))
-        self._std = math.sqrt(np.mean(fit.regression.residual(self.warp_(y)) ** 2))
+        self._coef = fit.regression.coefficients(roots * self.warp_(y))
+        self._std = math.sqrt(np.mean(fit.regression.residual(roots * self.warp_(y)) ** 2))
 
     def _predict(self, points: Points, return_std: bool) -> list[FloatArray]:
         Z = points.features

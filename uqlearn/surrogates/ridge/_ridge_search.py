@@ -68,12 +68,13 @@ class RidgeFit:
 class RidgeFunctionSearch:
     """Fits a standardised response by a polynomial of as few directions as it needs."""
 
-    def __init__(self, U: FloatArray, response: FloatArray) -> None:
+    def __init__(self, U: FloatArray, response: FloatArray, roots: FloatArray | float = 1.0) -> None:
+        """`roots` are those of the points' weights."""
         self.n, self.dim = U.shape
         self._U = U
         # Steps need few digits, and single precision halves the memory traffic that they are bound by.
         self._centred = (U - U.mean(axis=0)).astype(np.float32)
-        self._response = response
+        self._response, self._roots = roots * response, roots
         self._radial = radial_terms(np.einsum("nd,nd->n", U, U), self.dim)
 
     def search(self, start: FloatArray, *, wary: bool = False) -> RidgeFit:
@@ -134,7 +135,9 @@ class RidgeFunctionSearch:
             degree -= 1
         variables = np.ascontiguousarray((self._U @ basis).T)
         monomials = Monomials.of(variables, degree)
-        regression = NormalEquations(monomials(variables, self._radial))
+        features = monomials(variables, self._radial)
+        features *= self._roots
+        regression = NormalEquations(features)
         coefficients = regression.coefficients(self._response)
         residual = self._response - coefficients @ regression.features
         unexplained = max(float(residual @ residual) / self.n, 1e-30)
