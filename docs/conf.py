@@ -26,7 +26,7 @@ bibtex_reference_style = "author_year"
 # Browsers draw MathML themselves, so the site needs no script and no network.
 html_math_renderer = "mathml"
 html_static_path = ["_static"]
-html_css_files = ["formulas.css"]
+html_css_files = ["manual.css"]
 html_theme = "furo"
 html_title = "uqlearn"
 myst_heading_anchors = 3

@@ -64,6 +64,17 @@ def test_a_study_reports_a_curve_by_its_aggregate_and_its_bands(tmp_path):
     assert json.loads(study.to_json())["answers"][0]["level"] == LEVELS
 
 
+def test_a_report_of_many_outputs_shows_the_inputs_and_the_output_that_varies_most(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    drawn, sizes = [], np.sin(np.linspace(0, np.pi, 61))
+    monkeypatch.setattr(uq.plot, "cross_validation", lambda check, output, ax: drawn.append(output))
+    study = uq.Study(uq.Problem(lambda load: np.outer(load, sizes), {"load": stats.norm()}))
+    study.moments(budget=20)
+    runs = study.report(tmp_path / "sag.html").read_text().split("<h2>Runs")[1]
+    header = re.sub("<[^>]+>", " ", runs.split("<thead")[1].split("</thead>")[0]).split()
+    assert {"load", "y1", "y61"} <= set(header) and drawn == [30]
+
+
 def bump(X):
     return np.exp(-np.sum((X - 0.35) ** 2, axis=1) / 0.03) + 0.1 * X[:, 0]
 

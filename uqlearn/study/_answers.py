@@ -146,7 +146,7 @@ class Answer:
             return " ".join(reversed(rows_of(result)[-1]))
         if isinstance(result, Estimate) and np.size(result.value) > _LISTED:
             ends = " to ".join(show(end(result.value), 3) for end in (np.nanmin, np.nanmax))
-            return f"{ends}, over {len(result.output_names)} outputs"
+            return f"{result._value_label.capitalize()}s from {ends}, over {len(result.output_names)} outputs"
         if isinstance(result, Estimate):
             doubt = getattr(result, "input_interval", None)
             (low, high), value = result.interval, show(result.value, 4)

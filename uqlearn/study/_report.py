@@ -25,6 +25,7 @@ from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._bounds import ProbabilityBounds
 from uqlearn.study._questions import event_in_words
+from uqlearn.surrogates import SurrogateCheck
 
 # The page shows so many runs, columns of them and panels of inputs at most. `to_json` has everything.
 _MOST_RUNS, _MOST_COLUMNS, _MOST_PANELS, _PANELS_IN_A_ROW = 2000, 40, 12, 4
@@ -51,19 +52,20 @@ def _environment() -> Any:
 def render(study: Any, title: str, *, whole: bool, template: str = "report.html") -> str:
     """Fill a template. It escapes every value, so names and messages stay text."""
     problem, runs = study.problem, study.runs
+    checks = [None, *(answer.check for answer in study.answers)]
     answers = [
         {
             "answer": answer,
             "verdict": _verdict(answer, study.confidence),
             "basis": _basis(answer),
-            "figures": _figures(answer) if whole else [],
+            "figures": _figures(answer, answer.check is not last) if whole else [],
         }
-        for answer in study.answers
+        for answer, last in zip(study.answers, checks, strict=False)
     ]
     fields = {"title": title, "answers": answers, "study": study, "n_runs": len(runs)}
     if not whole:
         return str(_environment().get_template("notebook.html").render(fields))
-    shown = runs.iloc[:_MOST_RUNS, -_MOST_COLUMNS:]
+    shown = runs.iloc[:_MOST_RUNS, _columns_shown(problem.of_model.inputs.dim, runs.shape[1])]
     shown = shown if runs.iloc[:, -1].notna().any() else shown.iloc[:, :-1]
     return str(
         _environment()
@@ -78,7 +80,7 @@ def render(study: Any, title: str, *, whole: bool, template: str = "report.html"
             run_rows=[
                 list(map(_cell, row)) for row in shown.astype(object).where(shown.notna(), "").to_numpy()
             ],
-            is_cut=len(runs) > _MOST_RUNS or runs.shape[1] > _MOST_COLUMNS,
+            is_cut=len(runs) > _MOST_RUNS or runs.shape[1] - shown.shape[1] > 1,
             n_crashed=int(runs.iloc[:, -1].notna().sum()),
             left_out=problem.inputs.report.left_out if problem.inputs.report else {},
             command=shlex.join(problem.model.args) if isinstance(problem.model, Command) else None,
@@ -89,6 +91,14 @@ def render(study: Any, title: str, *, whole: bool, template: str = "report.html"
             date=datetime.date.today().isoformat(),
         )
     )
+
+
+def _columns_shown(n_inputs: int, n_columns: int) -> list[int]:
+    """Return the first inputs, outputs from end to end, and the last column, which has the errors."""
+    n_outputs = n_columns - n_inputs - 1
+    n_first = min(n_inputs, max(_MOST_COLUMNS - n_outputs, _MOST_COLUMNS // 2))
+    outputs = np.linspace(n_inputs, n_columns - 2, min(n_outputs, _MOST_COLUMNS - n_first))
+    return [*range(n_first), *outputs.round().astype(int).tolist(), n_columns - 1]
 
 
 def _cell(value: Any) -> str:
@@ -152,7 +162,8 @@ def _input_rows(inputs: Inputs) -> list[list[str]]:
         fit = fits.get(variable.name)
         source = f"Fitted to {len(fit.values)} values: {fit.reason}" if fit else "Given"
         name = f"{variable.name} ({fit.unit})" if fit and fit.unit else variable.name
-        rows.append([name, describe(variable.given), *moments, source])
+        given = describe(variable.given) if variable.constant is None or variable.labels else "constant"
+        rows.append([name, given, *moments, source])
     return rows
 
 
@@ -189,7 +200,7 @@ def _inputs_figure(inputs: Inputs) -> str:
     return _picture(draw, (2.8 * n_columns, 2.3 * n_rows))
 
 
-def _figures(answer: Answer) -> list[tuple[str, str]]:
+def _figures(answer: Answer, has_new_check: bool) -> list[tuple[str, str]]:
     """Return each figure's description and picture."""
     result, check, drawings = answer.result, answer.check, answer.drawings()
     if isinstance(result, Analyser):
@@ -208,11 +219,21 @@ def _figures(answer: Answer) -> list[tuple[str, str]]:
         drawings[f"The probability at each {result.name}"] = partial(plot.probability_curve, result)
     if isinstance(result, LifetimeEstimate):
         drawings["The probability of having failed by each time"] = partial(plot.lifetime, result)
-    if check is not None and not np.isin([check.y, check.y_predicted], (0, 1)).all():
-        drawings["The surrogate's predictions of runs that it had not seen"] = partial(
-            plot.cross_validation, check
-        )
+    if has_new_check and check is not None and not np.isin([check.y, check.y_predicted], (0, 1)).all():
+        drawings["The surrogate's predictions of runs that it had not seen"] = partial(_draw_check, check)
     return [(text, _picture(partial(_on_one_axes, draw), (5.2, 3.7))) for text, draw in drawings.items()]
+
+
+def _draw_check(check: SurrogateCheck, ax: Any) -> None:
+    """Of several outputs, draw the one whose runs lie nearest its threshold, or else that varies most."""
+    y = np.reshape(check.y, (len(check.y), -1))
+    scores = y.std(axis=0)
+    if check.threshold is not None and not isinstance(check.threshold, tuple):
+        gaps = np.median(np.abs(y - np.array(check.threshold, dtype=float)), axis=0)
+        scores = np.nan_to_num(scores / (gaps + scores + 1e-300))
+    plot.cross_validation(check, output=(column := int(scores.argmax())), ax=ax)
+    if len(scores) > 1:
+        ax.set_xlabel(f"true value of output {column + 1} of {len(scores)}")
 
 
 def _on_one_axes(draw: Callable[..., object], figure: Any) -> None:
