@@ -196,6 +196,7 @@ class State:
 
     @cached_property
     def assessment(self) -> Any:
+        """The target's answer from the runs so far."""
         with single_threaded():
             return self.target.assess(self, self.rng("assess"))
 
