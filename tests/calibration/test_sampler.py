@@ -27,7 +27,9 @@ def test_a_needle_under_wide_priors_is_found(noise):
     result, std = calibration.estimate(), np.sqrt(covariance.diagonal())
     assert result.reliable and np.all(np.abs([*calibration.best_fit_.values()] - best) < 0.05 * std)
     assert np.all(np.abs(result.value - best) < 0.3 * std)
-    assert noise == 2 or result.std == pytest.approx(std * np.sqrt(13 / 11), rel=0.07)
+    # Now and then one point in Student's tail weighs much, and the reported error must then own up to it.
+    tolerance = 0.03 + 2 * np.max(result.std_error / result.std)
+    assert noise == 2 or result.std == pytest.approx(std * np.sqrt(13 / 11), rel=tolerance)
 
 
 def test_a_thin_ridge_is_followed_to_its_ends_and_its_parameters_are_named():
