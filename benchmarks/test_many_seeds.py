@@ -87,3 +87,11 @@ def test_intervals_cover_the_quantile_and_the_shortfall(method, tail, n_seeds):
     assert (
         coverage([result.expected_shortfall_interval for result in results], normal_shortfall(tail)) >= 0.73
     )
+
+
+@pytest.mark.parametrize(("name", "budget", "error"), [("latch-16", 200, 0.15), ("truss-10", 60, 0.1)])
+def test_the_pipeline_settles_a_saturated_output_and_a_small_budget(name, budget, error):
+    case = uq.problems.load(name)
+    pipes = (uq.SurrogatePipeline(budget=budget, random_state=seed) for seed in range(4))
+    results = [pipe.fit(case.problem).estimate() for pipe in pipes]
+    assert all(result.value == pytest.approx(case.probability, rel=error) for result in results)

@@ -70,8 +70,7 @@ class Boundary(Target):
         )
         drawn = drawn[fit.evidence.rows]
         survey = Survey.of(fit, replace(fit.predictor, tilt=self.tilt), drawn, last, going_on, rng)
-        # Until several runs have failed, their values lead the search better than their signs.
-        searching = going_on and np.sum(fit.evidence.margin >= 0) < MIN_RUNS
+        searching = going_on and fit.evidence.leads_by_values
         if not (survey.pool.probability or searching) and (other := survey.fit.conceded()):
             survey = Survey.of(other, replace(other.predictor, tilt=self.tilt), drawn, last, False, rng)
         return survey

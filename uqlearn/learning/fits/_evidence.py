@@ -15,7 +15,7 @@ from uqlearn.core import LimitState, Problem, Visits
 from uqlearn.inputs import Inputs
 from uqlearn.learning._log import REPEAT, RunLog
 from uqlearn.models import Runs, output_columns
-from uqlearn.surrogates import Points
+from uqlearn.surrogates import MIN_NEAR, NEAR_BAND, Points
 
 # Cross-validation means nothing on fewer runs, nor does the spread of fewer errors.
 MIN_RUNS = 10
@@ -133,6 +133,13 @@ class Evidence:
         event, margin = self.problem.event, np.full(len(self), np.inf)
         margin[self.finished] = event.combine(event.margins(self.outputs) / self.units)
         return np.where(self.finished | (self.problem.on_error == "failure"), margin, -np.inf)
+
+    @property
+    def leads_by_values(self) -> bool:
+        """Whether few runs have failed, and safe ones come close: their values then tell more than signs."""
+        gaps = np.sort(-self.margin[self.margin < 0])
+        is_early = len(self) - len(gaps) < MIN_RUNS <= len(gaps)
+        return bool(is_early and gaps[MIN_NEAR - 1] < NEAR_BAND * np.median(gaps))
 
     @cached_property
     def gradients(self) -> FloatArray | None:
