@@ -71,3 +71,17 @@ def test_a_first_run_of_several_outputs_may_be_nan():
     evaluator = Evaluator(uq.Problem(gives_up, uq.Inputs.standard_normal(1), on_error="skip"), 10)
     first, second = (evaluator.run_whole(np.array([[x]])) for x in (1.0, -1.0))
     assert first.crashed.all() and second.outputs.tolist() == [[-1] * 4]
+
+
+def test_the_margins_of_many_outputs_are_found_a_block_at_a_time():
+    sizes, levels = [], np.linspace(0, 1, 300)
+
+    def curve(X):
+        sizes.append(len(X))
+        return X[:, :1] * levels
+
+    evaluator = Evaluator(uq.Problem(curve, uq.Inputs.standard_normal(1), above=2, system="any"), 10**6)
+    U = np.random.default_rng(0).standard_normal((40_000, 1))
+    evaluator.margin(U[:10])
+    assert np.array_equal(evaluator.margin(U) >= 0, U[:, 0] >= 2)
+    assert max(sizes) < 10_000 and sum(sizes) == evaluator.n_calls == 40_010
