@@ -31,16 +31,22 @@ def island(X):
     return X[:, 0] + 6.0 * ((np.abs(X[:, 0]) < 1) & (X[:, 1] > 2.5))
 
 
+def resonance(X):
+    return X[:, 0] + np.maximum(1 - np.abs(X[:, 0] - 3), 0)
+
+
 HOLES = normal("a third of the deeper failures safe", holes, 2, 1, sf(3) - sf(3.1) / 3)
 PLATEAU = normal("an output clipped at the threshold", lambda X: np.minimum(X[:, 0], 3), 2, 3, sf(3))
 ISLAND = normal("an island of failure", island, 2, 4, sf(4) + (1 - 2 * sf(1)) * sf(2.5))
 BENT = normal("given runs along one line", lambda X: X[:, 0] - X[:, 1] + X[:, 2], 3, 4, sf(4 / math.sqrt(3)))
+BUMP = normal("given runs either side of a resonance", resonance, 2, 3, sf(2.5))
 
 
 def pipeline(case: Benchmark, options: dict, seed: int) -> Trial:
     runs = None
     if options.get("budget") == 0:
-        X = np.random.default_rng(seed).uniform(-5, 5, (80, 2))[:, [0, 0, 1]]
+        X = np.random.default_rng(seed).uniform(-5, 5, (80, 2))
+        X = X[:, [0, 0, 1]] if case.name == BENT.name else X[np.abs(X[:, 0] - 3) > 1]
         runs = X, case.problem.model(X)
     return trial(uq.SurrogatePipeline(random_state=seed, **options), case.problem, runs=runs)
 
@@ -55,8 +61,8 @@ ROWS = {
     "Counts correlated errors as few": (
         "boundary._measure._independent_errors",
         lambda *_: None,
-        "two-masses-8",
-        {"budget": 100, **NEVER},
+        "absorber-2",
+        {"budget": 70, "surrogate": uq.WarpedKriging(), **NEVER},
     ),
     "Takes the spread from the forecasts too": (
         "boundary._measure._forecast_spread",
@@ -67,8 +73,8 @@ ROWS = {
     "Caps what one run adds": (
         "boundary._measure._capped",
         lambda changes: changes,
-        "jump-3",
-        {"surrogate": uq.WarpedKriging()},
+        "two-masses-8",
+        {"budget": 100, **NEVER},
     ),
     "Leaves out runs from an abandoned boundary": (
         "boundary._measure._in_band",
@@ -85,7 +91,7 @@ ROWS = {
     "Allows for holes among the failures": (
         "boundary._verdict.by_holes",
         lambda *_: Measurement.about(1.0, 0.0),
-        HOLES,
+        "frame-5, ten times rarer",
         {},
     ),
     "Widens a classifier by its forecasts": ("fits._rival._REMEMBERED", 1, HOLES, {}),
@@ -105,14 +111,14 @@ ROWS = {
     "Flags under three runs near the threshold": (
         "boundary._verdict.MIN_NEAR",
         0,
-        "parabola-2",
-        {**LINE, "budget": 30, "active": False},
+        BUMP,
+        {**LINE, "budget": 0},
     ),
     "Flags a regression on a plateau": (
         "boundary._verdict.on_a_plateau",
         lambda *_: False,
         PLATEAU,
-        {"surrogate": uq.MaxAffineRegressor(lowest=True), "budget": 90},
+        {**LINE, **NEVER},
     ),
     "Flags a failed run that is taken for safe": (
         "boundary._verdict.takes_for_safe",

@@ -7,10 +7,13 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import joblib
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import uqlearn as uq
 from benchmarks.harness import Trial, command_line, percent, report, score, selected, trial
@@ -50,14 +53,17 @@ def uneven(
 
 
 def workers(options: argparse.Namespace) -> None:
-    """The studies mostly sleep, so several share the processor."""
+    """The studies mostly sleep, so several share the processor.
+
+    They are not joblib's tasks: inside one, a model's workers would be processes, and keep their spans.
+    """
     case = uq.problems.load("two-masses-8")
     for asynchronous in (False, True):
-        tasks = (
-            joblib.delayed(uneven)(case, options.shortest, asynchronous, seed)
-            for seed in range(options.seeds)
-        )
-        trials, busy = zip(*joblib.Parallel(n_jobs=options.jobs)(tasks), strict=True)
+        task = partial(uneven, case, options.shortest, asynchronous)
+        with ProcessPoolExecutor(
+            joblib.effective_n_jobs(options.jobs), initializer=threadpool_limits, initargs=(1,)
+        ) as pool:
+            trials, busy = zip(*pool.map(task, range(options.seeds)), strict=True)
         result = score(trials, case.probability, case.relative_error)
         row = {"asynchronous": asynchronous, "Busy": percent(np.mean(busy)), "Least busy": percent(min(busy))}
         row |= {"RMSE": percent(result.rmse), "Cover": percent(result.coverage), "Seeds": options.seeds}
