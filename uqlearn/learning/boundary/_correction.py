@@ -64,8 +64,12 @@ class Plan:
         return cls(verdict.fit, pool, special.ndtr(score / typical), special.ndtr(score - centre), odds, size)
 
 
-def would_do_better(verdict: Verdict, n: int) -> bool:
-    """Whether n correcting runs promise an answer, where n more of the usual ones do not."""
+def would_do_better(verdict: Verdict, foreseen: float, n: int) -> bool:
+    """Whether n correcting runs promise an answer, where n more of the usual ones do not.
+
+    `foreseen` is the half-width by the latest forecasts. It shows a surrogate that has just found its form,
+    which the measured one does only when that surrogate's runs outnumber the earlier.
+    """
     if getattr(verdict.objection, "cause", "plateau") == "plateau":
         # The runs would come from the surrogate's proposal, which stops short of the plateau's edge.
         return False
@@ -77,7 +81,8 @@ def would_do_better(verdict: Verdict, n: int) -> bool:
     squares = failing * (1 - plan.chances) ** 2 + (1 - failing) * plan.chances**2
     half_width = critical_value(0.95) * math.sqrt(np.sum(shares**2 * squares / plan.odds) / n)
     # More of the usual runs narrow the interval even if the surrogate learns nothing from them.
-    rival = math.log1p(measured.half_width) * math.sqrt(len(measured.errors) / (len(measured.errors) + n))
+    shrinking = math.sqrt(len(measured.errors) / (len(measured.errors) + n))
+    rival = math.log1p(min(measured.half_width, foreseen)) * shrinking
     # A check that failed for another cause than its width can be settled by signs alone.
     limit = min(rival, MAX_HALF_WIDTH) if measured.half_width > MAX_HALF_WIDTH else 2 * MAX_HALF_WIDTH
     return bool(n * (plan.odds @ failing) >= MIN_RUNS and half_width < limit)

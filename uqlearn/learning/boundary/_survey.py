@@ -105,11 +105,15 @@ class Survey:
         row = {"surrogate": self.fit.name, "value": value * found.factor, "interval": interval}
         return row | {"half_width": width, "doubt": width}
 
+    def foreseen(self, count: int) -> float:
+        """Return the widest half-width that so many of the latest surveys foresaw."""
+        return max(width for _, width in self.outlooks[-count:]) if len(self.outlooks) >= count else math.inf
+
     def is_settled(self, tolerance: float) -> bool:
         """Two surveys in a row must foresee it. After a surprise, a fit through a few runs proves nothing."""
         n = len(self.drawn)
         if (
-            not self._is_precise(tolerance, 2)
+            self.foreseen(2) >= tolerance
             or n < 2 * self.surprised_at
             or self._unprobed(self._own_points())
             or States.of(self.fit.evidence, self.predictor, self.pool).warnings
@@ -127,7 +131,7 @@ class Survey:
         predictor, progress = self.predictor, state.spent / state.budget
         n_exploring = min(int(np.interp(progress, [0, 1], _EXPLORING) * n + rng.random()), max(n - 1, 1))
         runs = self._own_points(state.waiting)
-        wanted, hurried = self._unprobed(runs), self._is_precise(state.target.tolerance, 1)
+        wanted, hurried = self._unprobed(runs), self.foreseen(1) < state.target.tolerance
         affordable = progress > _MID_COURSE and len(wanted) <= _EXPLORING[1] * state.budget
         probing = probes(runs.inputs, wanted * (hurried or affordable), state.remaining // 2 + 1, rng)
         if hurried or progress > _MID_COURSE:
@@ -260,6 +264,3 @@ class Survey:
 
     def _unprobed(self, runs: Points) -> list[tuple[int, float]]:
         return unprobed(runs, self.pool.probability) if self.pool.probability else []
-
-    def _is_precise(self, tolerance: float, count: int) -> bool:
-        return len(self.outlooks) >= count and max(width for _, width in self.outlooks[-count:]) < tolerance

@@ -213,9 +213,7 @@ class Fit:
             if by_folds:
                 loss = partial(self._loss, column, True)
                 chooser = chooser.cross_validated(examples, self._value_splits, loss, wary=wary)
-            choosers.append(
-                chooser.refitted(examples, rivals=rivals and not by_folds and not self.classifies)
-            )
+            choosers.append(chooser.refitted(examples, rivals=rivals and not by_folds))
         return replace(self, choosers=tuple(choosers))
 
     def with_rival(self, *, by_folds: bool) -> Self:
