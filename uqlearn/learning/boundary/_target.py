@@ -13,7 +13,7 @@ from uqlearn.learning._log import Batch, Draw, key_of
 from uqlearn.learning._state import State, Target
 from uqlearn.learning.boundary._placement import wide_design, widened
 from uqlearn.learning.boundary._survey import SETTLED, Survey
-from uqlearn.learning.boundary._verdict import Verdict
+from uqlearn.learning.boundary._verdict import Verdict, on_a_plateau
 from uqlearn.learning.fits._evidence import MIN_RUNS, Evidence
 from uqlearn.learning.fits._surrogates import Surrogates
 
@@ -71,7 +71,8 @@ class Boundary(Target):
         drawn = drawn[fit.evidence.rows]
         survey = Survey.of(fit, replace(fit.predictor, tilt=self.tilt), drawn, last, going_on, rng)
         searching = going_on and fit.evidence.leads_by_values
-        if not (survey.pool.probability or searching) and (other := survey.fit.conceded()):
+        is_lost = not (survey.pool.probability or searching) or on_a_plateau(fit.evidence, drawn)
+        if is_lost and (other := survey.fit.conceded()):
             survey = Survey.of(other, replace(other.predictor, tilt=self.tilt), drawn, last, False, rng)
         return survey
 
