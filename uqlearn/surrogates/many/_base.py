@@ -56,7 +56,8 @@ class ManyOutputRegressor(MultiOutputMixin, RegressorMixin, PointsEstimator, ABC
         points, width = self._as_points(X), len(self._limits)
         results = [np.empty((len(points), width)) for _ in range(1 + bool(return_std))]
         for rows in row_blocks(len(points), max(width, self._n_runs)):
-            roots, variances = self._predict(points[rows], return_std)
+            with single_threaded():
+                roots, variances = self._predict(points[rows], return_std)
             results[0][rows] = mean = self.root_.inverse(roots)
             if return_std:
                 results[1][rows] = np.sqrt(variances + self._lost) * self.root_.stretch(mean) * self._varies
