@@ -23,10 +23,6 @@ def normal(name: str, func, dim: int, above: float, probability: float) -> Bench
     )
 
 
-def holes(X):
-    return 1.0 * ((X[:, 0] > 3) & ((X[:, 0] < 3.1) | (np.sin(1e4 * X[:, 1]) > -0.5)))
-
-
 def island(X):
     return X[:, 0] + 6.0 * ((np.abs(X[:, 0]) < 1) & (X[:, 1] > 2.5))
 
@@ -35,7 +31,6 @@ def resonance(X):
     return X[:, 0] + np.maximum(1 - np.abs(X[:, 0] - 3), 0)
 
 
-HOLES = normal("a third of the deeper failures safe", holes, 2, 1, sf(3) - sf(3.1) / 3)
 PLATEAU = normal("an output clipped at the threshold", lambda X: np.minimum(X[:, 0], 3), 2, 3, sf(3))
 ISLAND = normal("an island of failure", island, 2, 4, sf(4) + (1 - 2 * sf(1)) * sf(2.5))
 BENT = normal("given runs along one line", lambda X: X[:, 0] - X[:, 1] + X[:, 2], 3, 4, sf(4 / math.sqrt(3)))
@@ -94,7 +89,6 @@ ROWS = {
         "frame-5, ten times rarer",
         {},
     ),
-    "Widens a classifier by its forecasts": ("fits._rival._REMEMBERED", 1, HOLES, {}),
     "Flags an interval over 20%": (
         "boundary._verdict.MAX_HALF_WIDTH",
         math.inf,

@@ -1,7 +1,7 @@
 """The classifier as a rival to the regressions. Whichever forecasts the signs better answers."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,8 +17,6 @@ from uqlearn.surrogates import Blend, Chooser, Examples, HeldOut, Splits, held_o
 # slower, and less is swayed by chance. The signs of a batch go together, so one batch gains the second at
 # most.
 LEAD, _MOST_GAINED = 5.0, 3.0
-# The latest signs whose forecasts scale its deviations.
-_REMEMBERED = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +25,6 @@ class Rival:
     lead: float = -LEAD
     #: What the regressions lost on the last batch's signs.
     at_stake: float = math.inf
-    #: Its latest forecasts in its own deviations, negative where the sign was wrong.
-    scores: FloatArray = field(default_factory=lambda: np.empty(0))
     labels: Any = None
     splits: Splits = ()
 
@@ -39,14 +35,11 @@ class Rival:
 
     @cached_property
     def classification(self) -> Classification:
-        """Its deviations are widened as far as its forecasts demand, or found from folds if it has none."""
-        best = self.chooser.best
-        scores = (
-            self.scores
-            if best.guide.has_std
-            else np.where(self.labels.y[self.held_out.rows], 1, -1) * self.held_out.mean
-        )
-        stds = np.geomspace(1 if best.guide.has_std else 1 / MIN_RUNS, MIN_RUNS**2)
+        """If it has no deviations of its own, they are found from folds."""
+        if (best := self.chooser.best).guide.has_std:
+            return classification_of(best, self.labels)
+        scores = np.where(self.labels.y[self.held_out.rows], 1, -1) * self.held_out.mean
+        stds = np.geomspace(1 / MIN_RUNS, MIN_RUNS**2)
         losses = sign_losses(True, scores, stds[:, np.newaxis]).sum(axis=1)
         return classification_of(best, self.labels, float(stds[np.argmax(losses <= losses.min() + LEAD / 2)]))
 
@@ -60,11 +53,10 @@ class Rival:
         if not (self.chooser.fits and self.is_in_play):
             return rival
         margin, std = self.classification.margin(new.points)
-        scores = np.append(self.scores, np.where(new.y, margin, -margin) / std * self.classification.std)
         gain = 0.0 if at_stake is None else at_stake - sign_losses(new.y, margin, std).sum()
         # One that has seen few failures wins by calling everything safe, and could not lead the search.
         most = _MOST_GAINED * (min(self.labels.y.sum(), np.sum(~self.labels.y)) >= MIN_RUNS)
-        return replace(rival._gaining(np.clip(gain, -_MOST_GAINED, most)), scores=scores[-_REMEMBERED:])
+        return rival._gaining(np.clip(gain, -_MOST_GAINED, most))
 
     def refitted(self, labels: Examples, splits: Splits) -> Self:
         chooser = self.chooser.cross_validated(labels, splits, lambda y, score: 1.0 * ((score >= 0) != y))
