@@ -278,17 +278,17 @@ class Evaluator:
         """Run standard normal points."""
         return self.run(self.problem.inputs.from_standard(U))
 
-    def margin(self, U: FloatArray, *, share: bool = True) -> FloatArray:
+    def margin(self, U: FloatArray) -> FloatArray:
         """Run standard normal points and return (n,) margins: failure is margin >= 0, a crash is ±inf.
 
-        The runs go no further than here. So many outputs are held a block at a time, and with `share` the
-        model gets U's own memory where that needs no transform.
+        The runs go no further than here. So they can share U's memory when it needs no transform, and many
+        outputs are held a block at a time.
         """
         step = max(_KEPT_RUNS, _KEPT_VALUES // (self._n_outputs or 1))
         if len(U) > step and (self._n_outputs or 1) > 1:
             blocks = (U[start : start + step] for start in range(0, len(U), step))
-            return np.concatenate([self.margin(block, share=share) for block in blocks])
-        shared = share and self.problem.inputs.is_standard
+            return np.concatenate([self.margin(block) for block in blocks])
+        shared = self.problem.inputs.is_standard
         return self.margin_of(self.run(np.ascontiguousarray(U, float)) if shared else self.run_standard(U))
 
     def fails(self, X: FloatArray) -> BoolArray:

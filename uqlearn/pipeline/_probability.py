@@ -110,9 +110,9 @@ def learn_probability(
     target = replace(target, reserve=reserve)
 
     def corrects(state: State) -> bool:
-        if correction == "always" or not reserve:
-            return correction == "always"
-        return would_do_better(state.assessment, state.fit.foreseen(2), state.remaining)
+        if correction == "always":
+            return True
+        return reserve > 0 and would_do_better(state.assessment, state.fit.foreseen(2), state.remaining)
 
     def is_over(state: State) -> bool:
         return (

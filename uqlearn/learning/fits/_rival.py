@@ -50,10 +50,10 @@ class Rival:
     def after_forecast(self, new: Examples, at_stake: float | None) -> Self:
         """Score it on new runs, on which the regressions lost so much; None if there are none."""
         rival = replace(self, at_stake=np.inf if at_stake is None else at_stake)
-        if not (self.chooser.fits and self.is_in_play):
+        if at_stake is None or not (self.chooser.fits and self.is_in_play):
             return rival
         margin, std = self.classification.margin(new.points)
-        gain = 0.0 if at_stake is None else at_stake - sign_losses(new.y, margin, std).sum()
+        gain = at_stake - sign_losses(new.y, margin, std).sum()
         # One that has seen few failures wins by calling everything safe, and could not lead the search.
         most = _MOST_GAINED * (min(self.labels.y.sum(), np.sum(~self.labels.y)) >= MIN_RUNS)
         return rival._gaining(np.clip(gain, -_MOST_GAINED, most))

@@ -99,7 +99,7 @@ class WeightedSampler(FailureSampler):
             with single_threaded():
                 means = [self._control.mean(cheap_ratio * n, self._rng) for n in batch.sizes]
                 corrections = batch.sizes * means - batch.sum_by_group(self._control.at(batch.U))
-        margins = self._evaluator.margin(batch.U, share=False)
+        margins = self._evaluator.margin(batch.U)
         self._count(WeightedSample(batch.U, batch.log_ratios, margins), batch.sizes, corrections)
 
     def _count(self, drawn: WeightedSample, sizes: IntArray, corrections: FloatArray) -> None:
