@@ -70,7 +70,7 @@ from uqlearn.surrogates.selection._offers import (
     overall_candidates,
     seeded,
 )
-from uqlearn.surrogates.selection._overall import choose_overall, fit_best
+from uqlearn.surrogates.selection._overall import Rivals, choose_overall, fit_best
 
 __all__ = [
     "ActiveSubspace",

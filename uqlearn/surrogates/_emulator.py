@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -92,19 +92,21 @@ class Emulator(MultiOutputMixin, RegressorMixin, PointsEstimator):
     surrogate: Any = "auto"
     random_state: RandomStateLike = 0
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Choose a surrogate for these runs, and measure its errors on five folds."""
-        (points, y), rng = (
-            self._training_points(X, y, y_numeric=True, multi_output=True),
-            as_generator(self.random_state),
-        )
-        Y = np.reshape(y, (len(y), -1)).astype(float)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose a surrogate for these runs, and measure its errors on five folds.
+
+        A run's `sample_weight` counts in the fits, in the choice and in `check_`. The intervals hold the runs
+        of any weight alike.
+        """
+        points, y, weights = self._weighted_points(X, y, sample_weight, y_numeric=True, multi_output=True)
+        Y, rng = np.reshape(y, (len(y), -1)).astype(float)[weights.rows], as_generator(self.random_state)
         examples = Examples.of(points.inputs, points.X, Y)
-        best, unseen, _ = choose_overall(
-            self.surrogate, points.inputs, examples, folds(5, points.X, Y, rng), rng
-        )
-        check = judge_globally(examples.y, unseen.mean)
-        self._adopt([Blend.of(best, examples)], points, check, unseen.std)
+        if np.ptp(weights.counts):
+            examples = replace(examples, weights=weights.relative)
+        choice = choose_overall(self.surrogate, points.inputs, examples, folds(5, points.X, Y, rng), rng)
+        mean, std = choice.unseen
+        check = judge_globally(examples.y, mean.reshape(examples.y.shape), examples.weights)
+        self._adopt(choice.fits(), points, check, std)
         self._is_flat = np.ndim(y) == 1
         return self
 
@@ -134,7 +136,7 @@ class Emulator(MultiOutputMixin, RegressorMixin, PointsEstimator):
         self.name_ = " and ".join(dict.fromkeys(fit.name for fit in fits))
         self._floor = _ROUND_OFF * np.maximum(deviation(Y), np.abs(Y).max(axis=0)) + 1e-300
         self._scatters = list(map(Scatter.of, (Y - mean).T, mean.T, (std + self._floor).T))
-        note_runs(self, points.X[:, np.argsort(np.arange(points.inputs.dim)[self._order])], Y)
+        note_runs(self, self._as_given(points), Y)
         mean, std = self._with_std(Points.typical(points.inputs))
         keeps = [(side * Y >= 0).all(axis=0) & (side * mean > -_SURE * std).all(axis=0) for side in (1, -1)]
         self._bounds = np.where(keeps, 0.0, [[-np.inf], [np.inf]])

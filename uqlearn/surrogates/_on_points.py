@@ -12,6 +12,7 @@ from uqlearn._support.numerics import centre_and_scale, spanning_decades
 from uqlearn._support.typing import FloatArray, IntArray
 from uqlearn.inputs import Inputs, check_inputs
 from uqlearn.surrogates._points import Points, coded
+from uqlearn.surrogates._weights import Weights
 from uqlearn.surrogates.chaos._basis import match_columns
 
 
@@ -45,6 +46,25 @@ class PointsEstimator(BaseEstimator):
         self._inputs = normals_like(X) if self.inputs is None else check_inputs(self.inputs)
         self._order = slice(None) if self.inputs is None else match_columns(self, self._inputs)
         return Points(self._inputs, np.array(X[:, self._order])), y
+
+    def _weighted_points(
+        self, X: Any, y: Any, sample_weight: Any, *, merge: bool = True, **checks: Any
+    ) -> tuple[Points, Any, Weights]:
+        """Return the points to fit, y as it was given, and which of its rows those points are."""
+        points, y = self._training_points(X, y, **checks)
+        # Copies are told by equal outputs, which may be labels.
+        codes = np.unique(y, return_inverse=True)[1].reshape(len(y), -1) if y.dtype.kind != "f" else y
+        weights = Weights.of(points.X, codes, sample_weight, merge=merge)
+        if np.array_equal(weights.place, np.arange(len(y))):
+            return points, y, weights
+        if self.inputs is None and not isinstance(X, Points):
+            self._inputs = normals_like(points.X[weights.rows])
+            return Points(self._inputs, points.X[weights.rows]), y, weights
+        return points[weights.rows], y, weights
+
+    def _as_given(self, points: Points) -> FloatArray:
+        """Return the physical points with their columns in the order in which they were given."""
+        return points.X[:, np.argsort(np.arange(points.inputs.dim)[self._order])]
 
     def _as_points(self, X: Any) -> Points:
         if isinstance(X, Points):

@@ -12,11 +12,10 @@ from uqlearn._support.numerics import row_blocks
 from uqlearn._support.threads import single_threaded
 from uqlearn._support.typing import FloatArray
 from uqlearn.surrogates._base import spread_rows
-from uqlearn.surrogates._on_points import PointsEstimator, normals_like
+from uqlearn.surrogates._on_points import PointsEstimator
 from uqlearn.surrogates._points import Points
 from uqlearn.surrogates._training_record import note_runs
 from uqlearn.surrogates._warp import Warp, spread_of
-from uqlearn.surrogates._weights import Weights
 
 # A run has collapsed if it lies this many times further from the median than all but the farthest runs,
 # which may be up to this share of them. Lower would also set aside the end of an honest heavy tail.
@@ -69,19 +68,14 @@ class WarpedSurrogate(RegressorMixin, PointsEstimator, ABC):
 
         A run's `sample_weight` is the number of copies that it counts for, and need not be whole.
         """
-        guesses_inputs = self.inputs is None and not isinstance(X, Points)
-        X, y = self._training_points(X, y, y_numeric=True)
-        if gradients is not None and np.shape(gradients) != X.X.shape:
-            raise ValueError(f"gradients must be shaped like X, {X.X.shape}; got {np.shape(gradients)}.")
-        gradients = None if gradients is None else as_real("gradients", gradients)[:, self._order]
-        y, merge = np.asarray(y, dtype=float), gradients is None and self._may_merge()
-        weights = Weights.of(X.X, y, sample_weight, merge=merge)
-        rows, counted = weights.rows, weights.place >= 0
-        note_runs(self, X.X[counted][:, np.argsort(np.arange(X.inputs.dim)[self._order])], y[counted])
-        X, gradients = X[rows], None if gradients is None else gradients[rows]
-        if guesses_inputs and np.any(weights.place != np.arange(len(y))):
-            self._inputs = normals_like(X.X)
-            X = Points(self._inputs, X.X)
+        merge = gradients is None and self._may_merge()
+        X, y, weights = self._weighted_points(X, y, sample_weight, merge=merge, y_numeric=True)
+        y, rows, shape = np.asarray(y, dtype=float), weights.rows, (len(y), X.inputs.dim)
+        if gradients is not None and np.shape(gradients) != shape:
+            raise ValueError(f"gradients must be shaped like X, {shape}; got {np.shape(gradients)}.")
+        gradients = None if gradients is None else as_real("gradients", gradients)[rows][:, self._order]
+        counted = weights.place >= 0
+        note_runs(self, self._as_given(X)[weights.place[counted]], y[counted])
         with single_threaded():
             self._fit_censored(X, y[rows], weights.counts, gradients)
         return self

@@ -52,13 +52,18 @@ def relative(weights: FloatArray) -> FloatArray:
     return np.asarray(weights / weights.mean()) if np.ptp(weights) else np.ones(len(weights))
 
 
-def fit_weighted(regressor: Any, X: Any, y: FloatArray, weights: FloatArray) -> Any:
-    """Fit a copy of the user's regressor, which need take weights only if they are uneven."""
-    takes = has_fit_parameter(regressor, "sample_weight")
-    if np.ptp(weights) and not takes:
+def require_weights(regressor: Any) -> None:
+    if not has_fit_parameter(regressor, "sample_weight"):
         raise ValueError(
             f"{type(regressor).__name__}.fit takes no sample_weight. Wrap one that does, or give none."
         )
+
+
+def fit_weighted(regressor: Any, X: Any, y: FloatArray, weights: FloatArray) -> Any:
+    """Fit a copy of the user's regressor, which need take weights only if they are uneven."""
+    takes = has_fit_parameter(regressor, "sample_weight")
+    if np.ptp(weights):
+        require_weights(regressor)
     return clone(regressor).fit(X, y, **{"sample_weight": weights} if takes and np.any(weights != 1) else {})
 
 

@@ -15,6 +15,7 @@ from uqlearn.propagation._results import MomentsEstimate
 from uqlearn.propagation.means._control import Control
 from uqlearn.propagation.means._directions import given_direction, trend
 from uqlearn.propagation.means._of_sample import moments_of
+from uqlearn.propagation.means._own_control import OwnControl
 from uqlearn.sampling import MIN_REPLICATES, Correlation, Mean, ReplicateDesign, Replicates, ReplicateSums
 from uqlearn.surrogates import Examples, Points, check_surrogates, fit_best, overall_candidates
 
@@ -53,9 +54,10 @@ class Moments(MomentsEstimator):
     stratify : str or array-like, optional
         Put one point in each of many equally likely slices along an input, given by name; along a direction
         in standard normal space; or, with "auto", along the output's trend, found by a pilot sample.
-    control : callable or Model, optional
+    control : "auto", callable, Model or None
         A cheap function of the inputs that follows the model, as a control variate. If it has as many
-        outputs as the model, each controls its own; otherwise they all control every one.
+        outputs as the model, each controls its own; otherwise they all control every one. With "sobol" and
+        up to eight outputs, "auto" learns a polynomial from the first runs, and uses it where it helps.
     control_mean : float or array-like, optional
         The control's exact mean. Without it, the control is called 32 to 64 times more than the model.
     surrogate : "auto", regressor or list, optional
@@ -91,12 +93,13 @@ class Moments(MomentsEstimator):
     design: str = "sobol"
     antithetic: bool = False
     stratify: Any = None
-    control: Any = None
+    control: Any = "auto"
     control_mean: Any = None
     surrogate: Any = None
 
     _given: Any = None
     _direction: FloatArray | None = None
+    _own: OwnControl | None = None
 
     def fit(self, problem: Any, y: None = None, *, estimator: Any = None) -> Self:
         """Run the pilot sample, if any. In place of a `Problem`, give independent outputs that you have.
@@ -113,7 +116,7 @@ class Moments(MomentsEstimator):
         check_choice("antithetic", self.antithetic, (True, False))
         self._check_control()
         if isinstance(self.problem_, GivenSample):
-            options = {"control": self.control, "surrogate": self.surrogate, "stratify": self.stratify}
+            options = {"control": self._cheap, "surrogate": self.surrogate, "stratify": self.stratify}
             if used := [name for name, value in options.items() if value is not None]:
                 raise ValueError(f"{used[0]}= needs the inputs and the model, and a sample has neither.")
             return
@@ -127,15 +130,20 @@ class Moments(MomentsEstimator):
             self._evaluator, _MIN_PILOT / _PILOT_SHARE if self._needs_pilot else needed, "an interval"
         )
 
+    @property
+    def _cheap(self) -> Any:
+        """The user's own control, if any."""
+        return None if isinstance(self.control, str) and self.control == "auto" else self.control
+
     def _check_control(self) -> None:
-        if sum(option is not None for option in (self.control, self.surrogate, self._given)) > 1:
+        if sum(option is not None for option in (self._cheap, self.surrogate, self._given)) > 1:
             raise ValueError("Give only one of control=, surrogate= and fit(problem, estimator=...).")
-        if self.control is not None and not (callable(self.control) or hasattr(self.control, "predict")):
+        if self._cheap is not None and not (callable(self.control) or hasattr(self.control, "predict")):
             raise TypeError(f"control must be a function of the inputs, got {self.control!r:.80}.")
         check_surrogates(self.surrogate)
         if self.control_mean is None:
             return
-        if self.control is None and self._given is None:
+        if self._cheap is None and self._given is None:
             raise ValueError("control_mean is the mean of control=, which was not given.")
         if np.asarray(self.control_mean).dtype.kind not in "iuf" or not np.isfinite(self.control_mean).all():
             raise ValueError(f"control_mean must hold finite numbers, got {self.control_mean!r:.80}.")
@@ -151,8 +159,8 @@ class Moments(MomentsEstimator):
         count = plan.count_replicates(self._evaluator.remaining)
         self._replicates = Replicates(plan, count, self._rng)
         self._sums, self._correlation = ReplicateSums(count), Correlation()
-        func = self.control if self.surrogate_ is None else self.surrogate_
-        self._control = None
+        func = self._cheap if self.surrogate_ is None else self.surrogate_
+        self._control, self._own = None, None
         if func is not None:
             self._control = Control(func, self.problem_.inputs, self.control_mean, count, self._rng)
 
@@ -184,7 +192,7 @@ class Moments(MomentsEstimator):
             steps = np.geomspace(first, count, 8).round() if is_first else [count]
             for used in np.unique(steps).astype(int):
                 self._record_first(int(used))
-            mean = self._mean(count)
+            mean = self._mean(count)[0]
             if self._precise_enough(mean.value, mean.std_error) and not self._sums.tally.concerns(""):
                 break
         return self._summarise()
@@ -203,11 +211,23 @@ class Moments(MomentsEstimator):
             return size
         return min(size, drawn or 1 << (_FIRST_ROUND // points).bit_length())
 
+    @property
+    def _learns_control(self) -> bool:
+        # A surrogate's own error is larger than that of its sampling.
+        is_open = self.control is not None and self._control is None and self.problem_.approximation is None
+        return is_open and self.design == "sobol"
+
     def _run_round(self, n_draws: int) -> None:
+        inputs = self.problem_.inputs
         for members, U in self._replicates.next_round(n_draws):
             if self._control is not None:
                 self._control.add(members, U)
-            outputs = self._outputs_at_standard(U)
+            outputs = self._outputs_at(X := inputs.from_standard(U))
+            if not self._sums.tally.n and self._learns_control:
+                length = len(X) // members.stop
+                self._own = OwnControl.of(inputs, X, outputs, length, self._replicates.count)
+            if self._own is not None:
+                self._own.add(members, X, outputs)
             self._sums.add(members, outputs)
             self._correlation.add(outputs - self._sums.origin)
 
@@ -227,15 +247,9 @@ class Moments(MomentsEstimator):
         )
 
     def _record_first(self, used: int) -> None:
-        mean, count = self._mean(used), self._replicates.count
+        (mean, room), count = self._mean(used), self._replicates.count
         n_calls = self._evaluator.n_calls - self._sums.tally.n // count * (count - used)
-        self._record(as_shown(mean.value), self._interval(mean, used), n_calls=n_calls)
-
-    def _interval(self, mean: Mean, used: int) -> tuple[Any, Any]:
-        # A control takes out the extreme values along with the rest of the error.
-        plain = np.maximum(Mean.of(self._sums.means[0, :used]).std_error, mean.std_error)
-        left = mean.std_error / np.where(plain > 0, plain, 1)
-        return mean.interval(self.confidence, left * self._sums.tally.allowance(plain))
+        self._record(as_shown(mean.value), mean.interval(self.confidence, room), n_calls=n_calls)
 
     def _average(self, replicates: FloatArray, power: int) -> Mean:
         average = Mean.of(replicates) if self._control is None else self._control.average(replicates, power)
@@ -245,13 +259,18 @@ class Moments(MomentsEstimator):
         tied = np.median(np.diff(np.sort(replicates, axis=0), axis=0), axis=0) <= 1e-6 * one_point
         return Mean(average.value, np.maximum(average.std_error, tied * one_point), average.dof)
 
-    def _mean(self, used: int) -> Mean:
-        """Return the mean from the first so many replicates."""
-        offset = self._average(self._sums.means[0, :used], power=1)
-        return Mean(self._sums.origin + offset.value, offset.std_error, offset.dof)
+    def _mean(self, used: int) -> tuple[Mean, FloatArray]:
+        """Return the mean from the first so many replicates, and the room that its tails need."""
+        replicates, tally = self._sums.means[0, :used], self._sums.tally
+        offset = self._average(replicates, power=1)
+        mean = Mean(self._sums.origin + offset.value, offset.std_error, offset.dof)
+        # A control takes out the extreme values along with the rest of the error.
+        plain = np.maximum(Mean.of(replicates).std_error, mean.std_error)
+        room = mean.std_error / np.where(plain > 0, plain, 1) * tally.allowance(plain)
+        return self._own.improved(mean, room, np.sqrt(tally.variance), used) if self._own else (mean, room)
 
     def _summarise(self) -> Estimate:
-        tally, mean = self._sums.tally, self._mean(self._replicates.count)
+        tally, (mean, room) = self._sums.tally, self._mean(self._replicates.count)
         offset, (first, second) = mean.value - self._sums.origin, self._sums.means
         spread = self._average(second - 2 * offset * first + offset**2, power=2)
         # Squares about the estimated mean fall short by that mean's own variance.
@@ -271,7 +290,7 @@ class Moments(MomentsEstimator):
             MomentsEstimate,
             value=as_shown(mean.value),
             std_error=as_shown(mean.std_error),
-            interval=self._interval(mean, self._replicates.count),
+            interval=mean.interval(self.confidence, room),
             variance=as_shown(variance),
             variance_interval=(as_shown(variance / factor), as_shown(high)),
             covariance=self._correlation.covariance(tally, variance),

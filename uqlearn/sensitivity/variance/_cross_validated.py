@@ -17,10 +17,9 @@ from uqlearn.sensitivity._indices import centred
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity.variance._shares import Shares, effective_sizes, surrogate_margins
 from uqlearn.surrogates import (
-    Blend,
-    Candidate,
     Examples,
     Points,
+    Rivals,
     as_function,
     choose_overall,
     judge_globally,
@@ -56,33 +55,28 @@ class CrossValidatedSurrogate:
     """
 
     def __init__(
-        self, surrogate: Any, sample: Sample, rng: np.random.Generator, rival: Candidate | None = None
+        self, surrogate: Any, sample: Sample, rng: np.random.Generator, rivals: Rivals | None = None
     ) -> None:
         self._n, rows = len(sample), np.flatnonzero(np.isfinite(sample.outputs).all(axis=1))
         require_finished(len(rows), MIN_TRAINING_RUNS // 2, "runs")
         inputs = sample.inputs or empirical_inputs(sample.X, sample.names, range(len(sample.names)))
-        self._examples = examples = Examples.of(inputs, sample.X, sample.outputs)
+        examples = Examples.of(inputs, sample.X, sample.outputs)
         self.sample = sample
         edges = [*(2 * (fold * self._n // (2 * _FOLDS)) for fold in range(_FOLDS)), self._n]
         masks = {pair: (pair[0] <= rows) & (rows < pair[1]) for pair in pairwise(edges)}
         splits = {
             pair: (np.flatnonzero(~mask), np.flatnonzero(mask)) for pair, mask in masks.items() if mask.any()
         }
-        self._candidate, unseen, self.rival = choose_overall(
-            surrogate, sample.inputs, examples, list(splits.values()), rng, self._fit, rival
+        # Runs that lack some inputs teach every fit, and check none.
+        more = (
+            None if sample.partial is None else Examples.of(inputs, sample.partial.X, sample.partial.outputs)
         )
-        self.folds = [
-            (slice(*pair), fit.exported(examples.points))
-            for pair, fit in zip(splits, unseen.fits, strict=True)
-        ]
-        self._judge(examples.points.X, sample.outputs[rows], unseen.mean.reshape(len(rows), -1))
-
-    def _fit(self, candidate: Candidate, examples: Examples) -> Blend:
-        """Runs that lack some inputs teach every fit, and check none."""
-        if (more := self.sample.partial) is not None:
-            outputs = np.vstack([examples.y.reshape(len(examples), -1), more.outputs])
-            examples = Examples.of(examples.points.inputs, np.vstack([examples.points.X, more.X]), outputs)
-        return Blend.of(candidate, examples)
+        self._choice = choose_overall(
+            surrogate, sample.inputs, examples, list(splits.values()), rng, more, rivals
+        )
+        self.rivals = self._choice.rivals
+        self.folds = [(slice(*pair), fit) for pair, fit in zip(splits, self._choice.folds(), strict=True)]
+        self._judge(examples.points.X, sample.outputs[rows], self._choice.unseen[0])
 
     def check_on(self, X: FloatArray, outputs: FloatArray) -> None:
         """Add runs that no fit has seen to those that it is judged by."""
@@ -114,7 +108,7 @@ class CrossValidatedSurrogate:
 
     @cached_property
     def regressor(self) -> Any:
-        return self._fit(self._candidate, self._examples).exported(self._examples.points)
+        return self._choice.regressor()
 
     def widen(self, shares: Shares, confidence: float, reach: Any) -> Shares:
         """Turn the regressor's own shares into statements about the model."""

@@ -20,7 +20,7 @@ from uqlearn.core import Evaluator, Problem
 from uqlearn.models import Model
 from uqlearn.rare import FailureSampler
 from uqlearn.sensitivity.variance._cross_validated import MIN_TRAINING_RUNS, without_copula
-from uqlearn.surrogates import Examples, PolynomialChaos, as_function, check_surrogates, fit_best
+from uqlearn.surrogates import Examples, as_function, check_surrogates, fit_best
 
 # Runs that a regressor, and a classifier, learn the boundary from: more are slower, and leave fewer to test.
 _REGRESSION_RUNS, _CLASSIFICATION_RUNS = 500, 4000
@@ -145,9 +145,7 @@ def _candidates(
         rows = np.union1d(closest, rng.permutation(finished)[: _REGRESSION_RUNS // 2])
         seen = inputs if check_surrogates(surrogate) else without_copula(inputs)
         examples = Examples.of(seen, X[rows], outputs[rows])
-        predict = as_function(
-            fit_best(PolynomialChaos() if surrogate is None else surrogate, seen, examples, rng)
-        )
+        predict = as_function(fit_best(surrogate, seen, examples, rng))
         yield lambda points: event.combine(event.margins(predict(points))) >= 0
     rows = rng.permutation(len(X))[:_CLASSIFICATION_RUNS]
     if len(np.unique(margins[rows] >= 0)) == 2:

@@ -37,9 +37,9 @@ from uqlearn.sensitivity.variance._rows import shares_under_rows
 from uqlearn.sensitivity.variance._shares import Shares
 from uqlearn.sensitivity.variance._subsets import Scheme
 from uqlearn.surrogates import (
-    Candidate,
     Points,
     Rescaled,
+    Rivals,
     as_function,
     check_surrogates,
     clipped_expansion,
@@ -80,8 +80,8 @@ class VarianceAnalyser(Analyser):
     _aggregates = True
     #: How many times more a surrogate may be sampled, unless `_sample_cheaply` sees to that.
     _refinement: ClassVar[int] = 0
-    #: The winner of a race among surrogates, which need not be run again on more runs.
-    _rival: Candidate | None = None
+    #: The winners of races among surrogates, which need not be run again on more runs.
+    _rivals: Rivals | None = None
     #: For `convergence`: the runs to analyse again in part, or else the ranking indices of the first calls.
     _runs: Sample | None = None
     _earlier: Sequence[tuple[int, Indices]] = ()
@@ -96,7 +96,7 @@ class VarianceAnalyser(Analyser):
         subject = self._start(problem, y, inputs)
         if estimator is not None and (self.target != "event" or isinstance(subject, Sample)):
             raise ValueError("estimator explains failure, so it needs a Problem and target='event'.")
-        self._estimator, self._rival, self._runs, self._earlier = estimator, None, None, ()
+        self._estimator, self._rivals, self._runs, self._earlier = estimator, None, None, ()
         try:
             self._analyse(subject)
         finally:
@@ -244,8 +244,8 @@ class VarianceAnalyser(Analyser):
             and split_block(sample.inputs, self._groups.members)
         ):
             sample = replace(sample, inputs=without_copula(sample.inputs))
-        trained = CrossValidatedSurrogate(self.surrogate, sample, self._rng, self._rival)
-        self._rival = trained.rival
+        trained = CrossValidatedSurrogate(self.surrogate, sample, self._rng, self._rivals)
+        self._rivals = trained.rivals
         return trained
 
     def _train_on(self, X: FloatArray, outputs: FloatArray) -> CrossValidatedSurrogate:

@@ -63,15 +63,16 @@ class KrigingClassifier(ClassifierMixin, PointsEstimator):
     _: KW_ONLY
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any, values: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, values: Any = None, sample_weight: Any = None) -> Self:
         """Learn from runs in physical units, and their labels.
 
         `values` are the outputs behind the labels, NaN where there is none. Their order within each class
-        may help to shape the boundary, and cannot move it past a run.
+        may help to shape the boundary, and cannot move it past a run. Where labels conflict, those of
+        less `sample_weight` give way.
         """
-        points, y = self._training_points(X, y)
+        points, y, weights = self._weighted_points(X, y, sample_weight, merge=values is None)
         check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
+        classes, codes = np.unique(y[weights.rows], return_inverse=True)
         if len(classes) != 2:
             found = f"y has {len(classes)} class{'es' * (len(classes) > 1)}"
             raise ValueError(f"Only binary classification is supported. {found}: give runs on two sides.")
@@ -80,7 +81,7 @@ class KrigingClassifier(ClassifierMixin, PointsEstimator):
             raise ValueError(
                 f"values must have one number for each of the {len(y)} runs; got {values.shape}."
             )
-        dim, signs = points.features.shape[1], 2.0 * codes - 1
+        dim, signs, values = points.features.shape[1], 2.0 * codes - 1, values[weights.rows]
         last = (
             self._process
             if self._starts_warm("_process") and len(self._process.shape.normals) == dim
@@ -91,7 +92,8 @@ class KrigingClassifier(ClassifierMixin, PointsEstimator):
                 shape = Shape(last.normals() if last else np.eye(dim) / dim)
                 hints = tuple(Hint.of(points, codes == side, values, shape.importance) for side in (0, 1))
                 rows = _telling_rows(points, signs, last)
-                last = LatentProcess.likeliest(replace(shape, hints=hints), points[rows], signs[rows], last)
+                runs = points[rows], signs[rows], weights.relative[rows]
+                last = LatentProcess.likeliest(replace(shape, hints=hints), *runs, last)
         assert last is not None
         self.classes_ = classes
         self._process: LatentProcess = last

@@ -73,8 +73,13 @@ class LatentProcess:
     sites: Sites
 
     @classmethod
-    def likeliest(cls, shape: Shape, points: Points, signs: FloatArray, last: Self | None) -> Self:
-        """Move the variances some steps up the evidence, from where the last fit left them."""
+    def likeliest(
+        cls, shape: Shape, points: Points, signs: FloatArray, weights: FloatArray, last: Self | None
+    ) -> Self:
+        """Move the variances some steps up the evidence, from where the last fit left them.
+
+        The `weights` divide each run's noise.
+        """
         (plane, *grams), Z = (each @ each.T for each in shape.trends(points)), points.features
         gaps = [distance.squareform(distance.pdist(Z @ each, "sqeuclidean")) for each in shape.metrics]
         goes_on = last is not None and np.array_equal(last.points.X, points.X[: len(last.points)])
@@ -84,10 +89,10 @@ class LatentProcess:
         def loss(position: FloatArray) -> tuple[float, FloatArray]:
             sizes = _variances(position, Z.shape[1])
             matern, slope = correlation_and_slope(_KERNEL, Z @ _metric(shape, sizes))
-            parts = [*grams, matern, np.eye(len(Z))]
+            parts = [*grams, matern, np.diag(1 / weights)]
             prior = (
                 plane
-                + _JITTER * parts[-1]
+                + _JITTER * np.eye(len(Z))
                 + sum(size * part for size, part in zip(sizes, parts, strict=False))
             )
             start = tried[-1][2] if tried else last.sites if last and same else None

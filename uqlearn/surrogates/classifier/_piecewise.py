@@ -22,18 +22,21 @@ class PiecewiseKriging(RegressorMixin, PointsEstimator):
     inputs: Any = None
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any) -> Self:
-        points, y = self._training_points(X, y, y_numeric=True)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        points, y, weights = self._weighted_points(X, y, sample_weight, merge=False, y_numeric=True)
+        y, counts = y[weights.rows], weights.counts
         upper, last = _upper_side(y), self._parts if self._starts_warm("_parts") else [None] * 3
         parts = [KrigingClassifier(points.inputs), WarpedKriging(points.inputs), WarpedKriging(points.inputs)]
         classifier, *sides = (
             new.start_from(old) if type(old) is type(new) else new
             for new, old in zip(parts, last, strict=True)
         )
-        self._parts: list[Any] = [classifier.fit(points, upper, y)]
+        self._parts: list[Any] = [classifier.fit(points, upper, y, counts)]
         for side, rows in zip(sides, (~upper, upper), strict=True):
-            varies = rows.sum() >= _LEAST_RUNS and np.ptp(y[rows])
-            self._parts.append(side.fit(points[rows], y[rows]) if varies else float(y[rows].mean()))
+            if rows.sum() >= _LEAST_RUNS and np.ptp(y[rows]):
+                self._parts.append(side.fit(points[rows], y[rows], sample_weight=counts[rows]))
+            else:
+                self._parts.append(float(np.average(y[rows], weights=counts[rows])))
         return self
 
     def predict(self, X: Any) -> FloatArray:

@@ -13,6 +13,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import warn_unreliable
 from uqlearn.surrogates._base import IntervalRegressor
 from uqlearn.surrogates._training_record import note_runs
+from uqlearn.surrogates._weights import check_weights
 from uqlearn.surrogates.kriging._kriging import Kriging
 
 _LEAST_RUNS = 3
@@ -65,21 +66,24 @@ class MultiFidelityKriging(IntervalRegressor):
     noise: Any = "auto"
     max_points: int = 2000
 
-    def fit(self, X: Any, y: Any, fidelity: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, fidelity: Any = None, sample_weight: Any = None) -> Self:
         """Learn from lists with the X and the y of each fidelity, the cheapest first.
 
         Or give all the runs as one X and y, and each row's `fidelity` as a number that is highest for the
-        best.
+        best. `sample_weight` comes in the same form as y, and compares the runs within each fidelity.
         """
         if isinstance(X, list | tuple) and len(X) and np.ndim(X[0]) == 2:
             X, y, fidelity = _stacked(X, y, fidelity)
+            if isinstance(sample_weight, list | tuple) and all(map(np.ndim, sample_weight)):
+                sample_weight = np.concatenate(sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
         ranks = np.zeros(len(X)) if fidelity is None else as_real("fidelity", fidelity)
         if ranks.shape != (len(X),) or not np.isfinite(ranks).all():
             raise ValueError(
                 f"fidelity must hold a number for each of the {len(X)} runs, got shape {ranks.shape}."
             )
-        rows = [ranks == rank for rank in np.unique(ranks)]
+        weights = check_weights(sample_weight, len(X))
+        rows = [(ranks == rank) & (weights > 0) for rank in np.unique(ranks[weights > 0])]
         if few := [int(each.sum()) for each in rows[1:] if each.sum() < _LEAST_RUNS]:
             raise ValueError(
                 f"Each fidelity above the cheapest needs {_LEAST_RUNS} runs or more, got {few[0]}."
@@ -95,18 +99,18 @@ class MultiFidelityKriging(IntervalRegressor):
         note_runs(self, X[rows[-1]], y[rows[-1]])
         self._flat, self._chains = (
             y.ndim == 1,
-            [self._chain(X, each, rows) for each in y.reshape(len(X), -1).T],
+            [self._chain(X, each, weights, rows) for each in y.reshape(len(X), -1).T],
         )
         factors = [[_slope(level) for level in chain[1:]] for chain in self._chains]
         self.levels_ = self._chains[0] if self._flat else self._chains
         self.scale_factors_ = np.array(factors[0] if self._flat else factors)
         return self
 
-    def _chain(self, X: FloatArray, y: FloatArray, rows: list[Any]) -> list[Kriging]:
+    def _chain(self, X: FloatArray, y: FloatArray, weights: FloatArray, rows: list[Any]) -> list[Kriging]:
         chain: list[Kriging] = []
         for own in rows:
             level = Kriging(trend=_Mean(chain[-1]) if chain else "constant", **self.get_params())
-            chain.append(level.fit(X[own], y[own]))
+            chain.append(level.fit(X[own], y[own], weights[own]))
         return chain
 
     def predict(self, X: Any, return_std: bool = False) -> Any:

@@ -37,11 +37,13 @@ class ManyOutputRegressor(MultiOutputMixin, RegressorMixin, PointsEstimator, ABC
     limits: Any = None
     warm_start: bool = False
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Learn from runs in physical units, whose outputs are the rows of y."""
-        points, y = self._training_points(X, y, y_numeric=True, multi_output=True)
-        Y = np.asarray(y, dtype=float).reshape(len(y), -1)
-        note_runs(self, points.X[:, np.argsort(np.arange(points.inputs.dim)[self._order])], Y)
+        points, y, weights = self._weighted_points(
+            X, y, sample_weight, merge=False, y_numeric=True, multi_output=True
+        )
+        Y, self._weights = np.asarray(y, dtype=float).reshape(len(y), -1)[weights.rows], weights.relative
+        note_runs(self, self._as_given(points), Y)
         self._limits = np.tile([-np.inf, np.inf], (Y.shape[1], 1))
         if self.limits is not None:
             self._limits[:] = self.limits
@@ -96,7 +98,8 @@ class ManyOutputRegressor(MultiOutputMixin, RegressorMixin, PointsEstimator, ABC
         roots = roots if roots[-1].signs.any() else roots[:1]
         errors = np.hsplit(self._left_out(points, np.hstack([root(probes) for root in roots])), len(roots))
         weights = 1 / (1 + np.nan_to_num(self._distances(Y)[:, places], posinf=0) ** 2)
-        weights /= centre_and_scale(probes)[1]
+        counted = np.sqrt(self._weights)[:, np.newaxis]
+        weights *= counted / centre_and_scale(probes)[1]
         losses = [
             np.linalg.norm(weights * (root.inverse(root(probes) - error) - probes), axis=0).mean()
             * (_ROOT_GAIN if root.order == 1 else 1)
@@ -104,7 +107,7 @@ class ManyOutputRegressor(MultiOutputMixin, RegressorMixin, PointsEstimator, ABC
         ]
         best = int(np.argmin(losses))
         self.root_ = Root.of(roots[best].order, Y, self._limits)
-        return self.root_(Y), float(np.median(np.mean(errors[best] ** 2, axis=0)))
+        return self.root_(Y), float(np.median(np.mean((counted * errors[best]) ** 2, axis=0)))
 
     def _columns(self, T: FloatArray, missed: float, *, reduce: bool = True) -> FloatArray:
         """Return the columns to fit: the components that matter beside what a fit will miss, or else T."""

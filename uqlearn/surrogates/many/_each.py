@@ -25,17 +25,16 @@ class SeparateKriging(MultiOutputMixin, RegressorMixin, PointsEstimator):
 
     _has_local_std = True
 
-    def fit(self, X: Any, y: Any, gradients: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, gradients: Any = None, sample_weight: Any = None) -> Self:
         """Learn from runs in physical units. `gradients` are (n, m, d)."""
         points, Y = self._training_points(X, y, y_numeric=True, multi_output=True)
-        note_runs(self, points.X[:, np.argsort(np.arange(points.inputs.dim)[self._order])], Y)
+        note_runs(self, self._as_given(points), Y)
         warm, fits = self._starts_warm("estimators_"), list[WarpedKriging]()
         for k, column in enumerate(np.transpose(Y)):
             model = WarpedKriging(threshold=None if self.limits is None else self.limits[k])
             model = model.start_from(self.estimators_[k]) if warm else model
-            fits.append(
-                model.fit(points, column, None if gradients is None else gradients[:, k, self._order])
-            )
+            slopes = None if gradients is None else gradients[:, k, self._order]
+            fits.append(model.fit(points, column, slopes, sample_weight))
         self.estimators_: list[WarpedKriging] = fits
         return self
 

@@ -37,13 +37,15 @@ class _Design:
     points: Points
     remoteness: FloatArray
     space: str
+    #: What each run's weight makes of its noise.
+    shares: FloatArray
 
     def __getitem__(self, rows: IntArray) -> Self:
-        return replace(self, points=self.points[rows], remoteness=self.remoteness[rows])
+        return type(self)(self.points[rows], self.remoteness[rows], self.space, self.shares[rows])
 
     def likelihood(self, columns: FloatArray) -> TrendsLikelihood:
         Z, terms = _coordinates(self.points, self.space), likelihood_terms(self.points, self.remoteness)
-        return TrendsLikelihood(Z, np.ones((len(Z), 1)), columns, None, terms)
+        return TrendsLikelihood(Z, np.ones((len(Z), 1)), columns, None, terms, noise_shares=self.shares)
 
     def tuned(self, columns: FloatArray, start: Setting) -> Setting:
         rows = spread_rows(len(columns), TUNING_ROWS)
@@ -101,11 +103,10 @@ class SharedKriging(ManyOutputRegressor):
 
     def _fit(self, points: Points, Y: FloatArray, warm: bool) -> None:
         rows = spread_rows(len(Y), _CONDITIONING_ROWS)
-        points, Y = points[rows], Y[rows]
+        points, Y, self._weights = points[rows], Y[rows], self._weights[rows]
         distances = np.nan_to_num(self._distances(Y).min(axis=1), posinf=0)
-        self._design = design = _Design(
-            points, np.minimum(distances / (np.quantile(distances, 0.9) or 1.0), 2), self.space
-        )
+        remoteness = np.minimum(distances / (np.quantile(distances, 0.9) or 1.0), 2)
+        self._design = design = _Design(points, remoteness, self.space, 1 / self._weights)
         if not warm:
             self._setting, self._groups = first_setting(points, points.features.shape[1]), list[_Group]()
         for settled in [True] if warm else [False, True]:

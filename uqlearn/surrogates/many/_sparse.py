@@ -33,7 +33,7 @@ class SparsePolynomials(ManyOutputRegressor):
         T, missed = self._rooted(points, Y)
         columns, factors = self._columns(T, missed, reduce=has_few_shapes(T)), _factors(points)
         most = int(_MAX_TERMS * min(math.sqrt(_FULL_COLUMNS / columns.shape[1]), 1))
-        fits = [_grown(factors, column, most) for column in columns.T]
+        fits = [_grown(factors, column, self._weights, most) for column in columns.T]
         self._variances = np.mean(self._restored(np.transpose([errors for _, errors in fits])) ** 2, axis=0)
         # Each term is computed from the one without its last factor.
         terms = sorted(
@@ -50,7 +50,7 @@ class SparsePolynomials(ManyOutputRegressor):
 
     def _left_out(self, points: Points, columns: FloatArray) -> FloatArray:
         factors = _factors(points)
-        return np.transpose([_grown(factors, column, _TRIAL_TERMS)[1] for column in columns.T])
+        return np.transpose([_grown(factors, column, self._weights, _TRIAL_TERMS)[1] for column in columns.T])
 
     def _predict(self, points: Points, return_std: bool) -> tuple[FloatArray, FloatArray]:
         factors, values = _factors(points).T.copy(), np.ones((self._coef.shape[1], len(points)))
@@ -68,16 +68,19 @@ def _factors(points: Points) -> FloatArray:
     )
 
 
-def _grown(factors: FloatArray, y: FloatArray, most: int) -> tuple[dict[Monomial, float], FloatArray]:
+def _grown(
+    factors: FloatArray, y: FloatArray, weights: FloatArray, most: int
+) -> tuple[dict[Monomial, float], FloatArray]:
     """Add in turn the best product of a term and a factor. Return coefficients and leave-one-out errors.
 
     The best of k useless terms earns a chi-square of about 2·log(k), which each must therefore pay.
     """
-    (n, dim), squares = factors.shape, factors**2
+    (n, dim), squares, roots = factors.shape, factors**2, np.sqrt(weights)
+    y = y * roots
     most = max(min(most, n // 2), 1)
     (values, Q), (match, lengths, least) = np.empty((2, most, n)), np.empty((3, most, dim))
     terms: list[Monomial] = [()]
-    values[0], residual, leverage, best = 1, y.copy(), np.zeros(n), (math.inf, 0, y)
+    values[0], residual, leverage, best = roots, y.copy(), np.zeros(n), (math.inf, 0, y)
     for k in range(most):
         direction = values[k] - (Q[:k] @ values[k]) @ Q[:k]
         direction -= (Q[:k] @ direction) @ Q[:k]
@@ -103,4 +106,4 @@ def _grown(factors: FloatArray, y: FloatArray, most: int) -> tuple[dict[Monomial
         values[k + 1] = values[parent] * factors[:, factor]
     count = best[1] + 1
     coef = linalg.solve_triangular(Q[:count] @ values[:count].T, Q[:count] @ y, check_finite=False)
-    return dict(zip(terms, coef.tolist(), strict=False)), best[2]
+    return dict(zip(terms, coef.tolist(), strict=False)), best[2] / roots

@@ -26,6 +26,7 @@ from uqlearn._support.typing import FloatArray
 from uqlearn.core import Function
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._points import Points, indicator_table
+from uqlearn.surrogates._weights import require_weights
 from uqlearn.surrogates.chaos._features import StandardNormalTransformer
 from uqlearn.tables import check_points
 
@@ -37,13 +38,14 @@ _SUREST = 1e-12
 class Examples:
     """Finished runs. `y` is (n,) or (n, m); `gradients` are (n, d) or (n, m, d), NaN where unknown.
 
-    Where `y` holds labels, `values` may hold the outputs behind them.
+    Where `y` holds labels, `values` may hold the outputs behind them. Without `weights`, runs count alike.
     """
 
     points: Points
     y: Any
     gradients: FloatArray | None = None
     values: FloatArray | None = None
+    weights: FloatArray | None = None
 
     @classmethod
     def of(cls, inputs: Inputs, X: FloatArray, outputs: FloatArray) -> Self:
@@ -55,8 +57,19 @@ class Examples:
         return len(self.y)
 
     def __getitem__(self, rows: Any) -> Self:
-        extras = (None if each is None else each[rows] for each in (self.gradients, self.values))
+        extras = (
+            None if each is None else each[rows] for each in (self.gradients, self.values, self.weights)
+        )
         return type(self)(self.points[rows], self.y[rows], *extras)
+
+    def output(self, column: int | None) -> Self:
+        """Keep one output, without gradients, or with None all of them."""
+        return self if column is None else replace(self, y=self.y[:, column], gradients=None)
+
+    def joined(self, other: "Examples") -> Self:
+        """Add more runs. Only their points and outputs are kept."""
+        points = Points(self.points.inputs, np.vstack([self.points.X, other.points.X]))
+        return type(self)(points, np.concatenate([self.y, other.y]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +106,12 @@ class Candidate:
             return Fitted(self, DummyRegressor().fit(examples.points.X, y), len(y))
         model: Any = clone(self.estimator)
         extras: dict[str, Any] = {}
+        if examples.weights is not None:
+            require_weights(model)
+            extras["sample_weight"] = examples.weights
         if y.ndim > 1 and not get_tags(_final_step(model)).target_tags.multi_output:
             X = X.X if isinstance(X, Points) else X
-            return Fitted(self, MultiOutputRegressor(model).fit(X, y), len(y))
+            return Fitted(self, MultiOutputRegressor(model).fit(X, y, **extras), len(y))
         if hasattr(model, "start_from") and isinstance(last, type(model)):
             model = model.start_from(last)
         if self.takes("gradients") and self.sees == "physical" and not self.through:

@@ -210,10 +210,13 @@ def judge_beyond_runs(
     return replace(check, passed=False, reason=f"{reason} Add runs, or try another surrogate.")
 
 
-def judge_globally(y: FloatArray, predicted: FloatArray) -> SurrogateCheck:
+def judge_globally(y: FloatArray, predicted: FloatArray, weights: Any = None) -> SurrogateCheck:
     """Judge held-out predictions by the share of the variance that they explain."""
-    rmse, varies = root_mean_square(predicted - y), np.ptp(y, axis=0) > 0
-    q2 = np.where(varies, 1 - (rmse / np.where(varies, deviation(y), 1)) ** 2, np.nan)
+    roots, varies = 1 if weights is None else np.sqrt(weights / weights.mean()), np.ptp(y, axis=0) > 0
+    rmse, spread = (
+        root_mean_square(((y - each).T * roots).T) for each in (predicted, np.average(y, 0, weights))
+    )
+    q2 = np.where(varies, 1 - (rmse / np.where(varies, spread, 1)) ** 2, np.nan)
     worst = np.min(q2[varies]) if varies.any() else np.nan
     if not varies.any():
         reason = "Inconclusive: every run gave the same output. Add runs where the model varies."

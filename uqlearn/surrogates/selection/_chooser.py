@@ -185,6 +185,8 @@ class Chooser:
                 with fitting():
                     fit = self.candidates[index].fit(examples[train])
                     losses = loss(examples.y[test], fit.predict(examples.points[test]))
+                if examples.weights is not None:
+                    losses = losses.T * examples.weights[test]
                 sums[index] += math.exp(_log_loss(losses)) * (_OUTRUN**2 if wary and not fit.has_std else 1)
             scores[racing] = np.log(sums[racing] / sums[racing].min())
             # One collapsed run can decide a fold, so the first drops only those that are hopeless.

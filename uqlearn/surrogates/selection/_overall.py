@@ -1,18 +1,22 @@
-"""Choosing once, on runs that follow the inputs, a regressor that is good over all of their range."""
+"""Choosing once, on runs that follow the inputs, regressors that are good over all of their range."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from uqlearn._support.labels import labels_by_column
 from uqlearn._support.numerics import centre_and_scale
+from uqlearn._support.typing import FloatArray
 from uqlearn.inputs import Inputs
 from uqlearn.surrogates._base import spread_rows
 from uqlearn.surrogates._on_points import normals_like
 from uqlearn.surrogates.chaos._chaos import PolynomialChaos
 from uqlearn.surrogates.selection._candidates import Candidate, Examples
 from uqlearn.surrogates.selection._chooser import Blend, HeldOut, Splits, best_overall, held_out
+from uqlearn.surrogates.selection._composites import PerOutput
 from uqlearn.surrogates.selection._folds import folds
 from uqlearn.surrogates.selection._offers import (
     MANY_OUTPUTS,
@@ -22,7 +26,10 @@ from uqlearn.surrogates.selection._offers import (
     overall_candidates,
 )
 
-# A chaos expansion that misses less of the variance than this is kept, and saves the time of its rivals.
+#: The winners of earlier races, by the output that each was for, or None for all together.
+Rivals = Mapping[int | None, Candidate]
+
+# A fit that misses less of the variance than this is kept, and saves the time of its rivals.
 _GOOD_ENOUGH = 1e-3
 # A rival must miss under this share of what the expansion does, whose moments and indices take no sampling.
 # So must a slow rival of what a quick one does.
@@ -31,65 +38,137 @@ _GAIN = 0.7
 _RACING_RUNS = 128
 
 
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A candidate on one output or, with None, on all. `missed` is its held-out share of each variance."""
+
+    candidate: Candidate
+    column: int | None
+    unseen: HeldOut
+    missed: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """`more` are runs that teach every fit, and check none."""
+
+    surrogate: Any
+    inputs: Inputs | None
+    examples: Examples
+    splits: Splits
+    rng: np.random.Generator
+    more: Examples | None = None
+    rivals: dict[int | None, Candidate] = field(default_factory=dict)
+
+    def fit(self, candidate: Candidate, column: int | None, own: Examples) -> Blend:
+        return Blend.of(candidate, own.joined(self.more.output(column)) if self.more else own)
+
+    def tried(self, candidate: Candidate, column: int | None) -> _Trial:
+        own = self.examples.output(column)
+        unseen = held_out(partial(self.fit, candidate, column), own, self.splits)
+        squares = ((unseen.mean - own.y[unseen.rows]) / centre_and_scale(own.y)[1]) ** 2
+        missed = np.average(squares, axis=0, weights=own[unseen.rows].weights)
+        return _Trial(candidate, column, unseen, np.nan_to_num(np.atleast_1d(missed), nan=np.inf))
+
+    def best(self, column: int | None) -> _Trial:
+        trials = []
+        for candidate in self.finalists(column):
+            trials.append(self.tried(candidate, column))
+            if trials[-1].missed.max() < _GOOD_ENOUGH:
+                break
+        return min(trials, key=lambda each: each.missed.mean() * (_GAIN if each is trials[0] else 1))
+
+    def finalists(self, column: int | None) -> Iterator[Candidate]:
+        """Yield a chaos expansion, unless the outputs are many, and then the winner among the others."""
+        examples = self.examples.output(column)
+        own = overall_candidates(self.surrogate, self.inputs, examples.points, self.rng)
+        if not has_auto(self.surrogate):
+            yield best_overall(own, examples, self.rng)
+            return
+        if examples.y[0].size <= MANY_OUTPUTS:
+            yield from overall_candidates(PolynomialChaos(), self.inputs, examples.points, self.rng)
+        rival = self.rivals.get(column) or self._race(examples, own)
+        if len(examples) >= _RACING_RUNS:
+            self.rivals[column] = rival
+        yield rival
+
+    def _race(self, examples: Examples, own: list[Candidate]) -> Candidate:
+        points, is_one = examples.points, examples.y.ndim == 1
+        # Scores under the distribution of the rows themselves would make every prediction a staircase.
+        known = self.inputs or (
+            points.inputs if labels_by_column(points.inputs.names) else normals_like(points.X)
+        )
+        others = automatic_candidates(known) if is_one else joint_candidates(known, examples.y)
+        others = [each for each in others if not isinstance(each.estimator, PolynomialChaos)]
+        handicaps = [1 / _GAIN if each.patience > Candidate.patience else 1 for each in others]
+        # Many outputs have few rivals, which can afford more runs, and each run tells them apart better.
+        n_runs, n_folds = (_RACING_RUNS, 3) if is_one else (2 * _RACING_RUNS, 2)
+        racing = examples[spread_rows(len(examples), n_runs)]
+        return best_overall([*others, *own], racing, self.rng, n_folds, handicaps + [1] * len(own))
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One surrogate for all the outputs, or one for each."""
+
+    _contest: _Contest
+    _trials: Sequence[_Trial]
+
+    @property
+    def rivals(self) -> Rivals:
+        return self._contest.rivals
+
+    @property
+    def unseen(self) -> tuple[FloatArray, FloatArray]:
+        """The (n, m) held-out predictions, and their deviations."""
+        means, stds = zip(*((each.unseen.mean, each.unseen.std) for each in self._trials), strict=True)
+        return np.column_stack(means), np.column_stack(stds)
+
+    def fits(self) -> list[Blend]:
+        """Fit on all of the runs."""
+        fit, runs = self._contest.fit, self._contest.examples
+        return [fit(each.candidate, each.column, runs.output(each.column)) for each in self._trials]
+
+    def regressor(self) -> Any:
+        """Fit on all of the runs, and return a regressor of physical points."""
+        return self._exported(self.fits())
+
+    def folds(self) -> list[Any]:
+        """Return the regressor that each split's training runs gave."""
+        return list(map(self._exported, zip(*(each.unseen.fits for each in self._trials), strict=True)))
+
+    def _exported(self, fits: Sequence[Blend]) -> Any:
+        return PerOutput.of([fit.exported(self._contest.examples.points) for fit in fits])
+
+
 def choose_overall(
     surrogate: Any,
     inputs: Inputs | None,
     examples: Examples,
     splits: Splits,
     rng: np.random.Generator,
-    fit: Callable[[Candidate, Examples], Blend] = Blend.of,
-    rival: Candidate | None = None,
-) -> tuple[Candidate, HeldOut, Candidate | None]:
-    """Return the best candidate, its held-out predictions, and the expansion's `rival`, for a later call."""
-    scale, tried = centre_and_scale(examples.y)[1], list[tuple[float, Candidate, HeldOut]]()
-    for candidate in _finalists(surrogate, inputs, examples, rng, rival):
-        unseen = held_out(lambda some, candidate=candidate: fit(candidate, some), examples, splits)  # type: ignore[misc]
-        missed = np.nan_to_num(
-            np.mean(((unseen.mean - examples.y[unseen.rows]) / scale) ** 2, axis=0), nan=np.inf
-        )
-        tried.append((float(np.mean(missed)) / (_GAIN if tried else 1), candidate, unseen))
-        if np.max(missed) < _GOOD_ENOUGH:
-            break
-    _, best, unseen = min(tried, key=lambda each: each[0])
-    return best, unseen, tried[1][1] if tried[1:] and len(examples) >= _RACING_RUNS else rival
+    more: Examples | None = None,
+    rivals: Rivals | None = None,
+) -> Choice:
+    """Try the quickest candidates first, and the others only on what those leave unexplained.
+
+    Of a few outputs, each then has the same candidates as it would have alone.
+    """
+    contest = _Contest(surrogate, inputs, examples, splits, rng, more, dict(rivals or {}))
+    together = contest.best(None)
+    is_open = has_auto(surrogate) and 1 < len(together.missed) <= MANY_OUTPUTS
+    alone = {k: contest.best(k) for k, left in enumerate(together.missed) if is_open and left >= _GOOD_ENOUGH}
+    won = {k: each for k, each in alone.items() if each.missed[0] < _GAIN * together.missed[k]}
+    if not won:
+        return Choice(contest, [together])
+    columns = range(len(together.missed))
+    return Choice(contest, [won.get(k) or contest.tried(together.candidate, k) for k in columns])
 
 
 def fit_best(surrogate: Any, inputs: Inputs, examples: Examples, rng: np.random.Generator) -> Any:
     """Return the best of what the user has asked for, as a fitted regressor of physical points."""
     if has_auto(surrogate):
         splits = folds(4, examples.points.X, examples.y, rng)
-        best = choose_overall(surrogate, inputs, examples, splits, rng)[0]
-    else:
-        best = next(_finalists(surrogate, inputs, examples, rng))
-    return Blend.of(best, examples).exported(examples.points)
-
-
-def _finalists(
-    surrogate: Any,
-    inputs: Inputs | None,
-    examples: Examples,
-    rng: np.random.Generator,
-    rival: Candidate | None = None,
-) -> Iterator[Candidate]:
-    """Yield a chaos expansion, unless the outputs are many, and then the winner among the others."""
-    points = examples.points
-    own = overall_candidates(surrogate, inputs, points, rng)
-    if not has_auto(surrogate):
-        yield best_overall(own, examples, rng)
-        return
-    if examples.y[0].size <= MANY_OUTPUTS:
-        yield from overall_candidates(PolynomialChaos(), inputs, points, rng)
-    if rival is None:
-        # Scores under the distribution of the rows themselves would make every prediction a staircase.
-        known = inputs or (points.inputs if labels_by_column(points.inputs.names) else normals_like(points.X))
-        others = automatic_candidates(known) if examples.y.ndim == 1 else joint_candidates(known, examples.y)
-        others = [each for each in others if not isinstance(each.estimator, PolynomialChaos)]
-        handicaps = [1 / _GAIN if each.patience > Candidate.patience else 1 for each in others] + [1] * len(
-            own
-        )
-        # Many outputs have few rivals, which can afford more runs, and each run tells them apart better.
-        n_runs, n_folds = (_RACING_RUNS, 3) if examples.y.ndim == 1 else (2 * _RACING_RUNS, 2)
-        rival = best_overall(
-            [*others, *own], examples[spread_rows(len(examples), n_runs)], rng, n_folds, handicaps
-        )
-    yield rival
+        return choose_overall(surrogate, inputs, examples, splits, rng).regressor()
+    own = overall_candidates(surrogate, inputs, examples.points, rng)
+    return Blend.of(best_overall(own, examples, rng), examples).exported(examples.points)
