@@ -10,6 +10,8 @@ from scipy import stats
 from sklearn.base import clone, is_regressor
 
 import uqlearn as uq
+from uqlearn._support.causes import unflagged
+from uqlearn.sampling import MomentSums
 
 DAYS = np.arange(12.0)
 LEVELS = [0.05, 0.5, 0.95]
@@ -134,3 +136,46 @@ def test_an_emulator_that_falls_short_says_so():
         study.emulator(q2=99)
     with pytest.warns(uq.ReliabilityWarning, match="short of 0.99999"):
         assert not study.emulator(q2=0.99999, budget=20).check_.passed
+
+
+def with_a_wild_day(X):
+    levels = X[:, :1] + X[:, 1:2] * DAYS
+    levels[:, 7] = np.sin(1e3 * X[:, 0] * X[:, 1])
+    return levels
+
+
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
+def test_one_bad_day_of_a_study_is_flagged_alone(tmp_path):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    study = uq.Study(uq.Problem(with_a_wild_day, uq.Inputs.standard_normal(2), coords={"day": DAYS}))
+    moments, bands, sound = study.moments(budget=110), study.quantile(LEVELS, budget=0), DAYS != 7
+    assert not moments.reliable and np.array_equal(moments.reliable_outputs, sound)
+    assert np.array_equal(bands.reliable_outputs, [sound] * 3)
+    assert moments.std[sound] == pytest.approx(np.sqrt(1 + DAYS[sound] ** 2), rel=0.03)
+    assert moments.to_frame()["reliable"].tolist() == moments.to_dict()["reliable_outputs"] == sound.tolist()
+    assert "NO for 1 of the 12 values" in repr(moments)
+    assert uq.plot.bands(bands, ax=figure.add_subplot()).lines[-1].get_xdata().tolist() == [7]
+    assert "Do not rely on 1 of the 12 values" in study.report(tmp_path / "days.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
+@pytest.mark.parametrize(
+    "estimator", [uq.Moments(random_state=0), uq.Quadrature(), uq.TaylorMoments()], ids=repr
+)
+def test_an_output_with_no_mean_is_flagged_alone(estimator):
+    problem = uq.Problem(lambda X: np.column_stack([X[:, 0], np.exp(X[:, 1] ** 2 / 2)]), [stats.norm()] * 2)
+    assert estimator.fit(problem).estimate().reliable_outputs.tolist() == [True, False]
+
+
+def test_a_heavy_tail_in_one_output_does_not_hide_a_rare_value_in_another():
+    outputs = np.random.default_rng(0).normal(size=(4000, 3))
+    tally = MomentSums()
+    tally.add(np.column_stack([outputs[:, 0], outputs[:, 1] ** -2, np.arange(4000) < 2]))
+    assert unflagged(tally.concerns(""), 3).tolist() == [True, False, False]
+
+
+def test_a_report_names_the_inputs_that_can_be_fixed(tmp_path):
+    pytest.importorskip("matplotlib")
+    study = uq.Study(uq.Problem(lambda load, paint: load, dict.fromkeys(["load", "paint"], stats.norm())))
+    study.sensitivity(budget=20)
+    assert "Fixing paint would lose at most" in study.report(tmp_path / "load.html").read_text()

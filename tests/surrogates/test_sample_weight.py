@@ -26,6 +26,8 @@ TUNED = [
     uq.MaxAffineRegressor(),
     uq.RidgeFunctionRegressor(),
     uq.WarpedRegressor(LinearRegression()),
+    uq.MultiFidelityKriging(),
+    uq.Emulator(),
 ]
 
 
@@ -109,3 +111,39 @@ def test_weights_that_would_be_ignored_are_refused():
     nodes = rule.quadrature_nodes()
     with pytest.raises(ValueError, match="rule's own weights"):
         rule.fit(nodes, nodes[:, 0], sample_weight=1 + nodes[:, 0])
+
+
+def test_the_precise_runs_decide_a_whole_curve():
+    X, y, weights = uneven_runs()
+    sizes = np.linspace(1, 2, 12)
+    emulator = uq.Emulator().fit(X, np.outer(y, sizes), sample_weight=weights)
+    assert np.sqrt(np.mean((emulator.predict(X) - np.outer(plane(X), sizes)) ** 2)) < 0.04
+    assert emulator.check_.passed
+
+
+def test_each_fidelity_takes_its_own_weights():
+    coarse, (X, y, weights) = np.random.default_rng(1).uniform(-1, 1, (150, 2)), uneven_runs(45)
+    runs = [coarse, X], [plane(coarse) / 2, y]
+    fitted = uq.MultiFidelityKriging().fit(*runs, sample_weight=[np.ones(150), weights])
+    assert fitted.predict(coarse) == pytest.approx(plane(coarse), abs=0.05)
+
+
+def test_light_labels_give_way_to_heavy_ones():
+    rng = np.random.default_rng(0)
+    X, is_sure = rng.normal(size=(150, 2)), np.arange(150) % 3 == 0
+    labels, new = X[:, 0] > np.where(is_sure, 0, 0.8), rng.normal(size=(2000, 2))
+    wrong = [
+        np.mean(uq.KrigingClassifier().fit(X, labels, sample_weight=weights).predict(new) != (new[:, 0] > 0))
+        for weights in (np.where(is_sure, 1e4, 1), None)
+    ]
+    assert wrong[0] < 0.7 * wrong[1]
+
+
+def test_a_tally_of_outcomes_gives_their_mean_and_spread():
+    """Each point has a row for each outcome, with the number of times that it was seen."""
+    rates = np.linspace(4, 12, 10)
+    runs = np.column_stack([np.repeat(rates, 30), np.random.default_rng(0).poisson(np.repeat(rates, 30))])
+    rows, seen = np.unique(runs, axis=0, return_counts=True)
+    fitted = uq.StochasticKriging().fit(rows[:, :1], rows[:, 1], sample_weight=seen)
+    assert fitted.predict([[6], [10]]) == pytest.approx([6, 10], abs=0.8)
+    assert fitted.noise_std([[6], [10]]) == pytest.approx(np.sqrt([6, 10]), rel=0.2)

@@ -82,6 +82,27 @@ def causes_of(warnings: Iterable[str]) -> tuple[str, ...]:
     return tuple(as_concern(warning).cause for warning in warnings)
 
 
+def unflagged(warnings: Iterable[str], n_outputs: int) -> Any:
+    """Return a mask of the outputs that none of the warnings is about."""
+    masks = (as_concern(each).concerns(n_outputs) for each in warnings)
+    return ~np.any([np.zeros(n_outputs, bool), *masks], axis=0)
+
+
+def by_cause(of_each_output: Sequence[Iterable[str]]) -> list[Concern]:
+    """Join the outputs' warnings: the first of each cause stands for all the outputs that have it."""
+    found: dict[str, list[tuple[int, Concern]]] = {}
+    for output, warnings in enumerate(of_each_output):
+        for each in map(as_concern, warnings):
+            found.setdefault(each.cause, []).append((output, each))
+    joined = []
+    for outputs, concerns in (zip(*pairs, strict=True) for pairs in found.values()):
+        if (about := np.isin(range(len(of_each_output)), outputs)).all():
+            joined.append(concerns[0])
+        else:
+            joined.append(concerns[0].after(f"For {OUTPUT}:").changed(about=about))
+    return joined
+
+
 def verdict_of(warnings: Sequence[str]) -> dict[str, Any]:
     """Return what a dict of results or a frame's `attrs` says of these warnings, in plain types."""
     return {"reliable": not warnings, "warnings": list(map(str, warnings)), "causes": [*causes_of(warnings)]}

@@ -8,6 +8,7 @@ from uqlearn.core._estimate import (
     around,
     as_json,
     as_shown,
+    flagged_part,
     labelled_text,
     rows_of,
     show,

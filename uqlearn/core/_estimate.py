@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy import special
 
-from uqlearn._support.causes import Concern, as_concern, causes_of, verdict_of
+from uqlearn._support.causes import Concern, as_concern, causes_of, unflagged, verdict_of
 from uqlearn.models import Layout, output_names
 from uqlearn.tables import with_aliases
 
@@ -40,6 +40,8 @@ class Estimate:
         The figures behind that judgement; they depend on the method.
     reliable : bool
         True when there is no warning.
+    reliable_outputs : ndarray of bool, shaped like `value`
+        True for each output that no warning is about.
     relative_error : float
         The coefficient of variation, ``std_error / abs(value)``.
     """
@@ -62,6 +64,10 @@ class Estimate:
     @property
     def reliable(self) -> bool:
         return not self.warnings
+
+    @property
+    def reliable_outputs(self) -> Any:
+        return unflagged(self.warnings, np.size(self.value)).reshape(np.shape(self.value))[()]
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -96,6 +102,8 @@ class Estimate:
         figures = {self._value_label: self.value, "std_error": self.std_error}
         figures |= dict(zip(("low", "high"), self.interval, strict=True))
         figures |= {name: getattr(self, name) for name in self._framed} | self.layout.columns()
+        if self.layout.axes:
+            figures["reliable"] = self.reliable_outputs
         index = pd.Index(self._row_labels(), name=self._row_heading)
         frame = pd.DataFrame(
             {name: np.broadcast_to(each, len(index)) for name, each in figures.items()}, index
@@ -111,6 +119,7 @@ class Estimate:
     def to_dict(self) -> dict[str, Any]:
         """Return every attribute as plain numbers, strings, lists and dicts, ready for `json.dumps`."""
         names = [*(item.name for item in dataclasses.fields(self)), *self._derived]
+        names += ["reliable_outputs"] * bool(np.ndim(self.value))
         return {name: _plain(getattr(self, name)) for name in names}
 
     def __eq__(self, other: object) -> bool:
@@ -133,6 +142,8 @@ class Estimate:
     def _table(self) -> list[tuple[str, str]]:
         called = "surrogate" if self.diagnostics.get("true_calls") == 0 else "model"
         verdict = [(f"{called} calls", f"{self.n_calls:,}"), ("reliable", "yes" if self.reliable else "NO")]
+        if some := flagged_part(self):
+            verdict[1] = "reliable", f"NO for {some}: see reliable_outputs"
         if "n_values" in self.diagnostics:
             verdict[0] = "values", f"{self.diagnostics['n_values']:,}"
         if reused := self.diagnostics.get("reused_runs"):
@@ -239,9 +250,11 @@ def around(value: Any, half_width: Any) -> tuple[Any, Any]:
 
 
 def _figures(plain: Any) -> Any:
-    """Leave out the causes, so that a result stored before there were any still equals its repeat."""
+    """Leave out what the warnings imply, so that a result stored before they did still equals its repeat."""
     if isinstance(plain, dict):
-        return {key: _figures(item) for key, item in plain.items() if key != "causes"}
+        return {
+            key: _figures(item) for key, item in plain.items() if key not in ("causes", "reliable_outputs")
+        }
     return list(map(_figures, plain)) if isinstance(plain, list) else plain
 
 
@@ -257,6 +270,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.dtype.kind == "M":
         return value.astype(str).tolist()
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def flagged_part(result: Estimate) -> str:
+    """Say how many of a result's values are not reliable, if some are and some are not."""
+    sound = np.ravel(result.reliable_outputs)
+    return f"{np.sum(~sound)} of the {len(sound)} values" if sound.any() and not sound.all() else ""
 
 
 def rows_of(result: Estimate) -> list[tuple[str, str]]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from uqlearn._support.causes import Concern
-from uqlearn.core import Approximation, Problem
+from uqlearn.core import MIN_Q2, Approximation, Problem
 from uqlearn.learning.boundary._verdict import Verdict
 from uqlearn.learning.fits._fit import Fit
 from uqlearn.models import Model
@@ -37,7 +37,8 @@ def cheap_problem(fit: Fit, check: SurrogateCheck | None = None) -> Problem:
                 "system": None,
             }
         model.output_names, check = evidence.runs.names, check or fit.overall_check
-        concerns = (Concern("surrogate_check", f"The surrogate did not pass its check. {check.reason}"),) * (
+        finding, poor = f"The surrogate did not pass its check. {check.reason}", np.ravel(check.q2) < MIN_Q2
+        concerns = (Concern("surrogate_check", finding, about=poor if poor.any() else None),) * (
             not check.passed
         )
     has_event = event["above"] is not None or event.get("below") is not None

@@ -72,9 +72,13 @@ def bands(result: Any, *, output: str | None = None, ax: Axes | None = None) -> 
             )
         for middle in levels:
             ax.plot(x, middle.value[columns], color=BLUE, label=f"{100 * middle.level:g}%")
+    sound = np.asarray(np.atleast_2d(result.reliable_outputs)[:, columns].all(axis=0))
+    if sound.any() and not sound.all():
+        doubted, foot = np.asarray(x)[~sound], ax.get_ylim()[0]
+        ax.plot(doubted, np.full(len(doubted), foot), "x", color=GREY, markersize=4, label="not reliable")
     ax.set(xlabel=label, ylabel=short(name or "output"))
     ax.margins(x=0)
-    return finish(ax, result.method, reliable=result.reliable)
+    return finish(ax, result.method, reliable=bool(sound.any()))
 
 
 def index_map(

@@ -152,6 +152,10 @@ class QuantilesEstimate(Estimate):
         return np.array([each.expected_shortfall for each in self.estimates])
 
     @property
+    def reliable_outputs(self) -> Any:
+        return np.array([each.reliable_outputs for each in self.estimates])
+
+    @property
     def output_names(self) -> list[str]:
         return self.estimates[0].output_names
 
@@ -159,7 +163,7 @@ class QuantilesEstimate(Estimate):
         """Return a row for each level and output."""
         import pandas as pd
 
-        frames = [each.to_frame().assign(reliable=each.reliable) for each in self.estimates]
+        frames = [each.to_frame().assign(reliable=each.reliable_outputs) for each in self.estimates]
         frame = pd.concat(frames, keys=self.level.tolist(), names=["level"])
         frame.attrs = verdict_of(self.warnings)
         return frame
@@ -192,7 +196,8 @@ def _by_output(result: Estimate, label: str, more: Callable[[int], str]) -> list
 
 def _some_outputs(result: Estimate, figures: Callable[[int], str]) -> list[tuple[str, str]]:
     labels, shown = result.layout.labels(), result.layout.spread(_SHOWN_OUTPUTS)
-    rows = [(f"{labels[k]} ", figures(k)) for k in shown]
+    sound: Any = np.reshape(result.reliable_outputs, (-1, len(labels))).all(axis=0)
+    rows = [(f"{labels[k]} ", figures(k) + ", NOT reliable" * int(sound.any() > sound[k])) for k in shown]
     return rows + [("...", f"{len(labels) - len(shown)} more outputs are in to_frame()")] * (
         len(shown) < len(labels)
     )

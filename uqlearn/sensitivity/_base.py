@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import get_tags
 
-from uqlearn._support.causes import Concern, as_concern, causes_of, verdict_of
+from uqlearn._support.causes import Concern, as_concern, causes_of, unflagged, verdict_of
 from uqlearn._support.numerics import standardise, working_units
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import BoolArray, FloatArray
@@ -280,9 +280,7 @@ class Analyser(Method):
         n_outputs = max(len(values) - self._aggregates, 1)
         layout = Layout.of(self._coords, n_outputs, self._outputs)
         concerns = [as_concern(each).changed(names=layout.labels()) for each in dict.fromkeys(self._concerns)]
-        flagged = np.any(
-            [np.zeros(n_outputs, bool), *(each.concerns(n_outputs) for each in concerns)], axis=0
-        )
+        flagged = ~unflagged(concerns, n_outputs)
         self.warnings_ = () if self._are_slight(flagged) else tuple(concerns)
         self.reliable_, self.reliable_outputs_ = not self.warnings_, ~flagged
         method = f" ({self.method_})" if hasattr(self, "method_") else ""

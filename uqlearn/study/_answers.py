@@ -60,11 +60,15 @@ class ExceedanceEstimate(Estimate):
             ),
         )
 
+    @property
+    def reliable_outputs(self) -> Any:
+        return np.array([each.reliable for each in self.estimates])
+
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"estimates": [each.to_dict() for each in self.estimates]}
 
     def to_frame(self) -> Any:
-        return super().to_frame().assign(reliable=[each.reliable for each in self.estimates])
+        return super().to_frame().assign(reliable=self.reliable_outputs)
 
     def _row_labels(self) -> Sequence[Any]:
         return list(self.thresholds)

@@ -63,8 +63,12 @@ class ProbabilityBounds(Estimate):
             ),
         )
 
+    @property
+    def reliable_outputs(self) -> Any:
+        return np.array([self.low.reliable, self.high.reliable])
+
     def to_frame(self) -> Any:
-        frame = super().to_frame().assign(reliable=[self.low.reliable, self.high.reliable])
+        frame = super().to_frame().assign(reliable=self.reliable_outputs)
         for name in self.low_at:
             frame.insert(frame.shape[1], name, [self.low_at[name], self.high_at[name]], allow_duplicates=True)
         return frame

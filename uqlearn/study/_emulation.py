@@ -113,14 +113,15 @@ class Emulation(Target):
         return bool(state.assessment.reliable)
 
     def emulator(self, state: State) -> Emulator:
-        fit, accuracy, unseen = state.fit, state.assessment, state.fit.held_out
+        fit, accuracy, (mean, std) = state.fit, state.assessment, state.fit.held_out_afresh()
         reason = (
             " ".join(accuracy.warnings) or f"Under the inputs' distribution, its Q² is at least {self.q2:g}."
         )
         figures = {"q2": accuracy.value, "rmse": accuracy.diagnostics["rmse"]}
         check = replace(fit.check, passed=accuracy.reliable, reason=reason, **figures)
+        check = replace(check, y_predicted=mean.reshape(check.y.shape))
         points = fit.evidence.points[fit.evidence.finished]
-        return emulator_of(self.surrogates.surrogate, fit.regression.fits, points, check, unseen.std)
+        return emulator_of(self.surrogates.surrogate, fit.regression.fits, points, check, std)
 
     def _drawn(self, n: int, rng: np.random.Generator) -> Points:
         inputs = self.problem.inputs

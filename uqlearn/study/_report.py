@@ -15,12 +15,12 @@ import numpy as np
 
 from uqlearn import plot
 from uqlearn._support.blocks import Entry, columns_by_argument
-from uqlearn.core import Estimate, ProbabilityEstimate
+from uqlearn.core import Estimate, ProbabilityEstimate, flagged_part
 from uqlearn.inputs import Inputs, describe
 from uqlearn.lifetime import LifetimeEstimate
 from uqlearn.models import Command
 from uqlearn.propagation import MomentsEstimate, QuantileEstimate, QuantilesEstimate
-from uqlearn.sensitivity import Analyser, report_of
+from uqlearn.sensitivity import Analyser, SobolIndices, report_of
 from uqlearn.stochastic import ProbabilityCurve
 from uqlearn.study._answers import Answer, ExceedanceEstimate
 from uqlearn.study._bounds import ProbabilityBounds
@@ -107,19 +107,31 @@ def _cell(value: Any) -> str:
 
 def _verdict(answer: Answer, confidence: float) -> str:
     result = answer.result
+    if isinstance(result, Estimate) and (some := flagged_part(result)):
+        return f"Do not rely on {some}, which the warnings are about. The checks passed on the others."
     if answer.warnings:
         return "Do not rely on this answer, or on its interval."
     if isinstance(result, Estimate) and np.isnan(result.interval).all():
         return "The method's checks passed. It gives no interval."
     words = f"The method's checks passed. Its {100 * confidence:g}% intervals include the surrogate's error."
     if isinstance(result, Analyser):
-        return f"{words} {report_of(result).exceptions()}".rstrip()
+        return " ".join(filter(None, [words, report_of(result).exceptions(), _fixable(result)]))
     if not isinstance(result, ProbabilityEstimate) or not result.value:
         return words
     odds = f"About 1 in {float(f'{1 / result.value:.2g}'):,.0f}. " if result.value < 0.1 else ""
     if (ends := result.input_interval) and ends[1] - ends[0] > result.interval[1] - result.interval[0]:
         words += " The doubt about the inputs is the larger, so more measurements would help most."
     return odds + words
+
+
+def _fixable(analyser: Analyser) -> str:
+    """Name the inputs that can be fixed all together, and the error that this makes."""
+    if not isinstance(analyser, SobolIndices) or analyser.target != "output":
+        return ""
+    if (idle := analyser.fixable().query("fixable")).empty:
+        return ""
+    names = ", ".join([*idle.index[:_MOST_PANELS], *["..."] * (len(idle) > _MOST_PANELS)])
+    return f"Fixing {names} would lose at most {idle['error_high'].iloc[-1]:.2%} of the variance."
 
 
 def _basis(answer: Answer) -> str:

@@ -53,7 +53,7 @@ class PointsEstimator(BaseEstimator):
         """Return the points to fit, y as it was given, and which of its rows those points are."""
         points, y = self._training_points(X, y, **checks)
         # Copies are told by equal outputs, which may be labels.
-        codes = np.unique(y, return_inverse=True)[1].reshape(len(y), -1) if y.dtype.kind != "f" else y
+        codes: Any = np.unique(y, return_inverse=True)[1].reshape(len(y), -1) if y.dtype.kind != "f" else y
         weights = Weights.of(points.X, codes, sample_weight, merge=merge)
         if np.array_equal(weights.place, np.arange(len(y))):
             return points, y, weights

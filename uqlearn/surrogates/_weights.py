@@ -38,6 +38,12 @@ class Weights:
         """The weights about a mean of 1: a fitted noise is that of a run of mean weight."""
         return relative(self.counts)
 
+    def copies(self, most: int) -> IntArray:
+        """Return each fitted row's place as often as it counts: the lightest once, within `most` in all."""
+        ends = np.cumsum(self.counts / min(self.counts.min(), 1))
+        ends = np.round(ends * min(most / ends[-1], 1)).astype(int)
+        return np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+
     def by_given_row(self, values: FloatArray) -> FloatArray:
         """Return a row of these values for each row that was given, NaN where it had no weight."""
         return np.concatenate([values, np.full_like(values[:1], np.nan)])[self.place]

@@ -129,3 +129,27 @@ def test_sobol_replicates_stop_at_a_power_of_two():
     result = uq.Moments(random_state=0).fit(problem).estimate()
     assert result.n_calls == 15 * 512
     assert result.value == pytest.approx((1 - np.cos(3)) / 3, abs=5e-5)
+
+
+def waves(X):
+    return np.sin(X[:, 0]) * np.exp(X[:, 1] / 3) + np.cos(X[:, 2])
+
+
+def test_its_own_control_beats_the_same_points_without_it_and_covers():
+    problem, truth = normal_problem(waves, 3), np.exp(-0.5)
+    own, plain = (over_seeds(uq.Moments(budget=2048, control=each), problem, 12) for each in (None, False))
+    assert rmse(own, truth) < 0.6 * rmse(plain, truth)
+    assert coverage([result.interval for result in own], truth) >= 0.75
+    assert own[0].n_calls == plain[0].n_calls == 2048
+
+
+def test_its_own_control_leaves_alone_an_output_that_it_cannot_follow():
+    problem = normal_problem(lambda X: np.column_stack([X[:, 0] * X[:, 1], X[:, 0] > 1]))
+    own, plain = (quietly(uq.Moments(control=each, random_state=0), problem) for each in (None, False))
+    assert abs(own.value[0]) < 1e-10 and own.value[1] == plain.value[1]
+
+
+def test_a_polynomial_that_fits_every_run_is_not_believed_beyond_them():
+    cap = 4.2
+    result = quietly(uq.Moments(random_state=0), normal_problem(lambda X: np.minimum(X[:, 0], cap) + X[:, 1]))
+    assert result.interval[0] < cap * stats.norm.sf(cap) - stats.norm.pdf(cap) < result.interval[1]

@@ -13,6 +13,7 @@ from sklearn.svm import SVR
 
 import uqlearn as uq
 from tests.contract import assert_near, diagonal, normal_problem
+from uqlearn.surrogates import Candidate
 
 INPUTS = {"load": stats.uniform(), "span": stats.uniform()}
 BY_NAME = make_pipeline(make_column_transformer(("passthrough", ["load", "span"])), uq.PolynomialChaos())
@@ -80,3 +81,43 @@ def test_moments_reuses_what_another_estimator_learned(teacher):
     result = moments.fit(problem, estimator=teacher.fit(problem)).estimate()
     assert_near(result, 3)
     assert result.std_error < 0.5 / np.sqrt(1200)
+
+
+def unlike_outputs(X):
+    """A polynomial, the largest of three planes, and a skewed output."""
+    kinked = np.max([X[:, 0], X[:, 1], -X[:, 0] - X[:, 2]], axis=0)
+    return np.column_stack([X[:, 0] * X[:, 1], kinked, np.exp(X.sum(axis=1))])
+
+
+def test_each_of_a_few_outputs_gets_the_surrogate_that_it_would_get_alone():
+    problem = normal_problem(unlike_outputs, 3)
+    X = problem.inputs.sample(100, "sobol", random_state=0)
+    new = problem.inputs.sample(2000, "sobol", random_state=1)
+    for fitted in (
+        uq.SobolIndices(random_state=0).fit(X, unlike_outputs(X), inputs=problem.inputs).surrogate_,
+        uq.Moments(surrogate="auto", budget=400, random_state=0).fit(problem).surrogate_,
+        uq.Emulator(problem.inputs).fit(X, unlike_outputs(X)),
+    ):
+        missed = np.var(fitted.predict(new) - unlike_outputs(new), axis=0) / unlike_outputs(new).var(axis=0)
+        # Any one fit of all three misses over a hundredth of one of them.
+        assert missed.max() < 2e-3
+
+
+@pytest.mark.filterwarnings("ignore::uqlearn.ReliabilityWarning")
+@pytest.mark.parametrize("width", [1, 12])
+def test_auto_tries_the_same_candidates_everywhere(width, monkeypatch):
+    def rough(X):
+        return np.squeeze(np.abs(np.sin(3 * X[:, :1] * X[:, 1:]) + np.linspace(0, 1, width)) + 1)
+
+    def tried(ask):
+        names.clear()
+        ask(normal_problem(rough))
+        return set(names)
+
+    names, fit = [], Candidate.fit
+    monkeypatch.setattr(Candidate, "fit", lambda self, *args: names.append(self.name) or fit(self, *args))
+    of_study = tried(lambda problem: uq.Study(problem).moments(budget=30))
+    assert len(of_study) >= 3
+    assert tried(uq.SobolIndices(budget=30, random_state=0).fit) == of_study
+    assert tried(uq.ShapleyEffects(budget=30, method="surrogate", random_state=0).fit) == of_study
+    assert tried(uq.Moments(surrogate="auto", budget=120, random_state=0).fit) == of_study

@@ -145,6 +145,15 @@ class Fit:
             means, stds = self.regression.through(means, X, stds)
         return replace(parts[0], mean=means, std=stds)
 
+    def held_out_afresh(self) -> tuple[FloatArray, FloatArray]:
+        """Return the (n, m) means and deviations from folds that inherit nothing of the fit of all the runs.
+
+        Those of `held_out` start from its lengths and directions, which is quick and flatters it.
+        """
+        pairs = zip(self.choosers, self._examples(), strict=True)
+        parts = [held_out(each.best.afresh, examples, self._value_splits) for each, (_, examples) in pairs]
+        return np.column_stack([part.mean for part in parts]), np.column_stack([part.std for part in parts])
+
     @cached_property
     def fold_regressions(self) -> list[Regression]:
         by_fold = zip(*(each.fits for each in self._folded), strict=True)

@@ -54,10 +54,10 @@ class Moments(MomentsEstimator):
     stratify : str or array-like, optional
         Put one point in each of many equally likely slices along an input, given by name; along a direction
         in standard normal space; or, with "auto", along the output's trend, found by a pilot sample.
-    control : "auto", callable, Model or None
+    control : callable, Model or False, optional
         A cheap function of the inputs that follows the model, as a control variate. If it has as many
-        outputs as the model, each controls its own; otherwise they all control every one. With "sobol" and
-        up to eight outputs, "auto" learns a polynomial from the first runs, and uses it where it helps.
+        outputs as the model, each controls its own; otherwise they all control every one. By default, with
+        "sobol" and up to eight outputs, a polynomial of the first runs serves where it helps. False is none.
     control_mean : float or array-like, optional
         The control's exact mean. Without it, the control is called 32 to 64 times more than the model.
     surrogate : "auto", regressor or list, optional
@@ -93,7 +93,7 @@ class Moments(MomentsEstimator):
     design: str = "sobol"
     antithetic: bool = False
     stratify: Any = None
-    control: Any = "auto"
+    control: Any = None
     control_mean: Any = None
     surrogate: Any = None
 
@@ -133,7 +133,7 @@ class Moments(MomentsEstimator):
     @property
     def _cheap(self) -> Any:
         """The user's own control, if any."""
-        return None if isinstance(self.control, str) and self.control == "auto" else self.control
+        return None if self.control is False else self.control
 
     def _check_control(self) -> None:
         if sum(option is not None for option in (self._cheap, self.surrogate, self._given)) > 1:
@@ -214,7 +214,7 @@ class Moments(MomentsEstimator):
     @property
     def _learns_control(self) -> bool:
         # A surrogate's own error is larger than that of its sampling.
-        is_open = self.control is not None and self._control is None and self.problem_.approximation is None
+        is_open = self.control is None and self._control is None and self.problem_.approximation is None
         return is_open and self.design == "sobol"
 
     def _run_round(self, n_draws: int) -> None:

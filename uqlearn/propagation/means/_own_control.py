@@ -12,7 +12,7 @@ from uqlearn.sampling import Mean, ReplicateSums
 from uqlearn.surrogates import MANY_OUTPUTS, PolynomialChaos, fitting
 
 # The runs that it learns from, at least and, for one output, at most. More give a closer and slower fit.
-_FEWEST_RUNS, _MOST_RUNS = 16, 1024
+_FEWEST_RUNS, _MOST_RUNS = 64, 1024
 # It must cut an output's standard error to this share, which chance alone seldom does.
 _GAIN = 0.7
 

@@ -197,7 +197,7 @@ class Quadrature(MomentsEstimator):
                     "Use Moments.",
                 )
             )
-        elif negative.any():
+        if negative.any():
             warnings.append(
                 Concern(
                     "poor_fit",
@@ -206,7 +206,7 @@ class Quadrature(MomentsEstimator):
                     about=negative,
                 )
             )
-        elif rough.any():
+        if (rough := rough & ~negative).any():
             warnings.append(
                 Concern(
                     "not_converged",
@@ -217,7 +217,7 @@ class Quadrature(MomentsEstimator):
                     about=rough,
                 )
             )
-        elif self._spots and (unseen := self._unseen()).any():
+        if self._spots and self._deviations.any() and (unseen := self._unseen() & ~rough & ~negative).any():
             warnings.append(
                 Concern(
                     "poor_fit",

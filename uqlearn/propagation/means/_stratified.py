@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqlearn._support.causes import Concern
+from uqlearn._support.causes import Concern, unflagged
 from uqlearn._support.checks import as_real, check_choice, check_count
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray, IntArray
@@ -135,5 +135,17 @@ class StratifiedSampling(OutputEstimator):
                 )
             )
         return self._report(
-            value=as_shown(value), std_error=as_shown(std_error), interval=interval, warnings=warnings[:1]
+            value=as_shown(value),
+            std_error=as_shown(std_error),
+            interval=interval,
+            warnings=_distinct(warnings, len(value)),
         )
+
+
+def _distinct(concerns: list[Concern], n_outputs: int) -> list[Concern]:
+    """Keep the concerns that are about an output that no earlier one is."""
+    return [
+        each
+        for k, each in enumerate(concerns)
+        if np.any(each.concerns(n_outputs) & unflagged(concerns[:k], n_outputs))
+    ]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from uqlearn._support.causes import Concern, as_concern
+from uqlearn._support.causes import Concern, as_concern, by_cause
 from uqlearn._support.checks import check_choice, check_count, check_finite, check_positive
 from uqlearn._support.parameters import parameters
 from uqlearn._support.typing import FloatArray
@@ -387,7 +387,9 @@ class Quantile(OutputEstimator):
             interval=interval,
             expected_shortfall=shortfall,
             expected_shortfall_interval=shortfall_interval,
-            warnings=dict.fromkeys(concern for tail in tails for concern in tail.concerns),
+            warnings=by_cause([tail.concerns for tail in tails])
+            if tails[1:]
+            else dict.fromkeys(tails[0].concerns),
             diagnostics={
                 name: as_shown([tail.diagnostics[name] for tail in tails]) for name in tails[0].diagnostics
             },

@@ -102,29 +102,18 @@ class MomentSums:
                     remedy,
                 )
             ]
-        heavy = (self.tail_shape >= TOO_HEAVY) & among
-        if heavy.any():
-            return [
-                Concern(
-                    "heavy_tail",
-                    f"The tail of {OUTPUT} is so heavy (Pareto shape {self.tail_shape[heavy].max():.2f}) "
-                    "that it may have no variance, and then the interval is too narrow.",
-                    remedy,
-                    about=heavy,
-                )
-            ]
+        shape, concerns = self.tail_shape, []
+        if (heavy := (shape >= TOO_HEAVY) & among).any():
+            finding = (
+                f"The tail of {OUTPUT} is so heavy (Pareto shape {shape[heavy].max():.2f}) that it may have "
+                "no variance, and then the interval is too narrow."
+            )
+            concerns.append(Concern("heavy_tail", finding, remedy, about=heavy))
         rough = self.variance / self.n > (ROUGH * self.mean) ** 2
-        lopsided = (self._skewness_of_mean**2 > _MAX_LOPSIDEDNESS) & rough & among
-        if lopsided.any():
-            return [
-                Concern(
-                    "heavy_tail",
-                    f"A few of the {self.n:,} runs decide the mean of {OUTPUT}.",
-                    remedy,
-                    about=lopsided,
-                )
-            ]
-        return []
+        if (lopsided := (self._skewness_of_mean**2 > _MAX_LOPSIDEDNESS) & rough & among & ~heavy).any():
+            finding = f"A few of the {self.n:,} runs decide the mean of {OUTPUT}."
+            concerns.append(Concern("heavy_tail", finding, remedy, about=lopsided))
+        return concerns
 
     def _tails(self) -> tuple[FloatArray, FloatArray]:
         """Return each side's shape, and its scale at the most extreme value."""

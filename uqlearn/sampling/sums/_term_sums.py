@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from uqlearn._support.causes import by_cause
 from uqlearn._support.typing import FloatArray
 from uqlearn.core import as_shown, critical_value
 from uqlearn.sampling._replicates import WeightedBatch
@@ -70,10 +71,12 @@ class TermSums:
 
     def judge(self, remedy: str) -> tuple[dict[str, Any], list[str]]:
         """Judge every output but those that are constant while others vary."""
-        varying = [tally for tally in self._tallies if tally.value] or self._tallies[:1]
-        verdicts = [tally.judge(remedy) for tally in varying]
-        figures, _ = min(verdicts, key=lambda verdict: verdict[0]["effective_sample_size"])
-        return figures, [concern for _, concerns in verdicts for concern in concerns][:1]
+        varying = [k for k, tally in enumerate(self._tallies) if tally.value] or range(len(self._tallies))
+        verdicts = {k: self._tallies[k].judge(remedy) for k in varying}
+        figures, _ = min(verdicts.values(), key=lambda verdict: verdict[0]["effective_sample_size"])
+        return figures, [
+            *by_cause([verdicts[k][1] if k in verdicts else [] for k in range(len(self._tallies))])
+        ]
 
 
 def _beyond_largest(tally: WeightSums) -> float:

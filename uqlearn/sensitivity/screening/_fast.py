@@ -11,7 +11,7 @@ from uqlearn.sensitivity._base import RUNS_TO_REPEAT, Analyser, is_cheap, requir
 from uqlearn.sensitivity._indices import Indices, centred
 from uqlearn.sensitivity._sample import Sample
 from uqlearn.sensitivity.screening._salib import from_unit_cube, untied_ranks
-from uqlearn.sensitivity.variance._shares import heavy_tail_concerns, surrogate_margins
+from uqlearn.sensitivity.variance._shares import effective_sizes, heavy_tail_concerns, surrogate_margins
 
 _HARMONICS = {"extended": 4, "rbd": 10}
 # Independent sets of curves: more give a truer interval, fewer leave each curve more distinct frequencies.
@@ -121,7 +121,7 @@ class FAST(Analyser):
         pooled = centred(_bridge(self._scaled(runs.outputs), np.flatnonzero(~runs.crashed)))
         outputs, noise = pooled.T.reshape(-1, n_sets, dim, length), self._publish_noise(pooled.var(axis=0))
         # Each curve divides by a variance of its own.
-        self._concerns += heavy_tail_concerns(pooled**2, len(curves))
+        self._concerns += heavy_tail_concerns(effective_sizes(pooled**2), len(curves))
         spectra = np.apply_along_axis(_read_spectrum, -1, outputs, harmonics)
         first, total, first_tail, total_leak = np.moveaxis(spectra.mean(axis=1), -1, 0)
         spread = spectra.std(axis=1, ddof=1) / np.sqrt(n_sets) * critical_value(self.confidence, n_sets - 1)
@@ -166,7 +166,7 @@ class FAST(Analyser):
         X = sample.X[:, self._groups.members.argmax(axis=1)]
         ranks = untied_ranks(X)
         outputs = centred(sample.outputs)
-        self._concerns += heavy_tail_concerns(outputs**2)
+        self._concerns += heavy_tail_concerns(effective_sizes(outputs**2))
         first, finer = (
             np.array([[_balanced_index(x, y, count) for x in ranks.T] for y in outputs.T])
             for count in (harmonics, 2 * harmonics)

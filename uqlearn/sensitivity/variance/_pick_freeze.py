@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,10 @@ MIN_ROWS = 4
 _MAPPED_ROWS = 512
 # Numbers sent to the model, or got back, at once: 32 MB.
 _BATCH_VALUES = 2**22
+# Numbers that are summed at once, few enough to stay in the processor's cache.
+_CACHED_VALUES = 2**17
+# An output with plateaus repeats a value within so many runs.
+_FIRST_RUNS = 512
 
 
 class BaseRuns:
@@ -82,16 +87,27 @@ class PickFreeze:
         """Sum the terms batch by batch, so that the crossed runs of a long curve are never held."""
         self._finished = np.asarray(np.isfinite(base).all(axis=(1, 2)))
         self._centre = base[self._finished].mean(axis=(0, 1)) if self._finished.any() else 0.0
-        ends, self._totals = [], np.zeros(1)
-        for rows, crossed in batches:
-            outputs = np.concatenate([base[rows], crossed], axis=1)
-            self._finished[rows] = np.isfinite(outputs).all(axis=(1, 2))
-            ends += [end.reduce(outputs, axis=(0, 1)) for end in (np.fmin, np.fmax)]
-            outputs -= self._centre
-            self._totals = self._totals + self._sums(outputs, rows)
+        ends, n_terms = np.full((2, base.shape[2]), np.nan), len(self._terms(np.zeros((1, self._width, 1))))
+        self._totals = np.zeros((-(-self.n // self._block), n_terms, base.shape[2]))
+        for batch, crossed in batches:
+            for rows in _pieces(batch, _CACHED_VALUES // crossed[0].size):
+                own = crossed[rows.start - batch.start : rows.stop - batch.start]
+                outputs = np.concatenate([base[rows], own], axis=1)
+                self._finished[rows] = np.isfinite(outputs).all(axis=(1, 2))
+                for end, pick in zip(ends, (np.fmin, np.fmax), strict=True):
+                    pick(end, pick.reduce(outputs, axis=(0, 1)), out=end)
+                outputs -= self._centre
+                self._add(self._totals, outputs, rows)
         require_finished(int(self._finished.sum()), MIN_ROWS, "rows of the design")
-        self._varies = varies(np.array(ends))
-        self._base = (base[self._finished] - self._centre).reshape(-1, base.shape[2]) * self._varies
+        self._varies, base = varies(ends), base[self._finished].reshape(-1, base.shape[2])
+        self._stepped = _has_plateaus(base)
+        base -= self._centre
+        base *= base * self._varies
+        self._sizes = effective_sizes(base)
+
+    @property
+    def _width(self) -> int:
+        return calls_per_row(self._n_groups, self._second_order)
 
     def points(self, rows: slice, skip: int = 0) -> FloatArray:
         """Return the points of these rows as (rows, points a row, d)."""
@@ -116,23 +132,20 @@ class PickFreeze:
 
         Each control is some rows, a centred surrogate that was not trained on them, and its own shares.
         """
-        sums, squared_error = self._totals.copy(), 0.0
+        sums, squared_error = np.zeros_like(self._totals), 0.0
         for rows, surrogate, known in controls:
             for piece, outputs in self._batches(surrogate, rows, len(self._varies)):
-                sums -= self._sums(outputs, piece, self._expected_terms(known))
+                self._add(sums, outputs, piece, self._expected_terms(known))
             squared_error += np.nan_to_num(known.indices.above * (rows.stop - rows.start) / self.n) ** 2
-        return self._estimate(sums, confidence).combined(np.sqrt(squared_error))
+        return self._estimate(self._totals - sums, confidence).combined(np.sqrt(squared_error))
 
-    def _sums(self, deviations: FloatArray, rows: slice, expected: FloatArray | float = 0.0) -> FloatArray:
-        """Sum the terms of these rows over each block of the sequence: (blocks, terms, m)."""
-        size, sums = self._block, None
+    def _add(self, sums: FloatArray, deviations: FloatArray, rows: slice, expected: Any = 0.0) -> None:
+        """Add the terms of these rows to the (blocks, terms, m) sums over each block of the sequence."""
+        size = self._block
         for block in range(rows.start // size, -(-rows.stop // size)):
             start, stop = max(block * size, rows.start), min((block + 1) * size, rows.stop)
             some, finished = deviations[start - rows.start : stop - rows.start], self._finished[start:stop]
-            terms = self._terms(some if finished.all() else some[finished])
-            sums = np.zeros((-(-self.n // size), *terms.shape)) if sums is None else sums
-            sums[block] = terms - finished.sum() * expected
-        return np.asarray(sums)
+            sums[block] += self._terms(some if finished.all() else some[finished]) - finished.sum() * expected
 
     def _terms(self, deviations: FloatArray) -> FloatArray:
         a, b, crossed = deviations[:, :1], deviations[:, 1:2], deviations[:, 2:]
@@ -162,13 +175,9 @@ class PickFreeze:
 
     def _estimate(self, sums: FloatArray, confidence: float) -> Shares:
         shares = sampled_shares(self._read, sums * self._varies, int(self._finished.sum()), confidence)
-        base = self._base
         shares = replace(shares, indices=self._skewed(shares.indices))
-        room = (
-            np.hypot(self._unseen_jumps(base, confidence), shares.indices.above[:-1])
-            - shares.indices.above[:-1]
-        )
-        return shares.plus(0, np.nan_to_num(room)).flagged(*heavy_tail_concerns(base**2))
+        room = np.hypot(self._unseen_jumps(confidence), shares.indices.above[:-1]) - shares.indices.above[:-1]
+        return shares.plus(0, np.nan_to_num(room)).flagged(*heavy_tail_concerns(self._sizes))
 
     def _skewed(self, indices: Indices) -> Indices:
         """Set the totals' intervals on the square-root scale: a mean of squares mostly errs low."""
@@ -179,14 +188,12 @@ class PickFreeze:
         )
         return indices.plus(-shift / 2, shift)
 
-    def _unseen_jumps(self, base: FloatArray, confidence: float) -> FloatArray:
+    def _unseen_jumps(self, confidence: float) -> FloatArray:
         """Bound what an input adds that never moved an output with plateaus: it may yet, rarely.
 
         An output that is mostly on one plateau counts for as many rows as have left it.
         """
-        n_levels = 1 + np.count_nonzero(np.diff(np.sort(np.ascontiguousarray(base.T))), axis=1)
-        stepped = (n_levels < len(base) / 2)[:, np.newaxis]
-        return np.asarray(stepped * -np.log(1 - confidence) / (effective_sizes(base**2)[:, np.newaxis] / 2))
+        return np.asarray(self._stepped * -np.log(1 - confidence) / (self._sizes / 2))[:, np.newaxis]
 
 
 class GivenPickFreeze(PickFreeze):
@@ -199,7 +206,20 @@ class GivenPickFreeze(PickFreeze):
         self._block, rows = block_size(self.n), slice(0, self.n)
         first = np.where(np.asarray(np.isnan(ways).any(axis=(0, 2)))[:, np.newaxis], np.nan, ways[0])
         self._take(first[:, :2], [(rows, first[:, 2:])])
-        self._totals = np.mean([self._sums(way - self._centre, rows) for way in ways], axis=0)
+        for way in ways[1:]:
+            self._add(self._totals, way - self._centre, rows)
+        self._totals /= len(ways)
+
+
+def _has_plateaus(outputs: FloatArray) -> BoolArray:
+    """Tell which outputs take fewer values than half of their runs. Most show at once that they do not."""
+
+    def n_levels(columns: FloatArray) -> Any:
+        return 1 + np.count_nonzero(np.diff(np.sort(np.ascontiguousarray(columns.T))), axis=1)
+
+    stepped = n_levels(first := outputs[:_FIRST_RUNS]) < len(first)
+    stepped[stepped] = n_levels(outputs[:, stepped]) < len(outputs) / 2
+    return np.asarray(stepped)
 
 
 def _one_way_terms(a: FloatArray, b: FloatArray, crossed: FloatArray) -> FloatArray:

@@ -115,12 +115,13 @@ def effective_sizes(squares: FloatArray) -> FloatArray:
     """Return how many equal terms each column of (n, m) squares is worth; infinitely many if all are 0."""
     with np.errstate(invalid="ignore"):
         scaled = squares / squares.max(axis=0)
-    return np.asarray(np.nan_to_num(scaled.sum(axis=0) ** 2 / np.sum(scaled**2, axis=0), nan=np.inf))
+    return np.asarray(
+        np.nan_to_num(scaled.sum(axis=0) ** 2 / np.einsum("nm,nm->m", scaled, scaled), nan=np.inf)
+    )
 
 
-def heavy_tail_concerns(squares: FloatArray, n_parts: int = 1) -> tuple[str, ...]:
-    """Judge the (n, m) squared deviations that a variance is the mean of, or so many variances."""
-    sizes = effective_sizes(squares)
+def heavy_tail_concerns(sizes: FloatArray, n_parts: int = 1) -> tuple[str, ...]:
+    """Judge the `effective_sizes` of the squares that a variance is the mean of, or so many variances."""
     if not (heavy := sizes < _FEW_EFFECTIVE_RUNS * n_parts).any():
         return ()
     return (

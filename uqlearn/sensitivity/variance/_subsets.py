@@ -14,7 +14,7 @@ from scipy import special
 from uqlearn._support.typing import BoolArray, FloatArray, IntArray
 from uqlearn.sensitivity._base import require_finished
 from uqlearn.sensitivity._indices import block_size
-from uqlearn.sensitivity.variance._shares import Shares, heavy_tail_concerns, sampled_shares
+from uqlearn.sensitivity.variance._shares import Shares, effective_sizes, heavy_tail_concerns, sampled_shares
 
 MIN_ROWS = 8
 # Orders drawn for a block of rows. More average the order out better; each has a fixed cost per subset.
@@ -105,4 +105,4 @@ def play(game: Game, scheme: Scheme, n: int, confidence: float, rng: np.random.G
     shares = sampled_shares(
         lambda total: ((total[:-1] / total[-1]).T, total[-1]), np.array(sums), len(spreads), confidence
     )
-    return shares.flagged(*heavy_tail_concerns(spreads))
+    return shares.flagged(*heavy_tail_concerns(effective_sizes(spreads)))

@@ -30,7 +30,7 @@ class SeparateKriging(MultiOutputMixin, RegressorMixin, PointsEstimator):
         points, Y = self._training_points(X, y, y_numeric=True, multi_output=True)
         note_runs(self, self._as_given(points), Y)
         warm, fits = self._starts_warm("estimators_"), list[WarpedKriging]()
-        for k, column in enumerate(np.transpose(Y)):
+        for k, column in enumerate(np.reshape(Y, (len(Y), -1)).T):
             model = WarpedKriging(threshold=None if self.limits is None else self.limits[k])
             model = model.start_from(self.estimators_[k]) if warm else model
             slopes = None if gradients is None else gradients[:, k, self._order]
@@ -53,5 +53,7 @@ class SeparateKriging(MultiOutputMixin, RegressorMixin, PointsEstimator):
         return matrix
 
     def _towards_threshold(self, mean: FloatArray, std: FloatArray) -> FloatArray:
+        if self.limits is None:
+            return std
         parts = zip(self.estimators_, mean.T, std.T, strict=True)
         return np.column_stack([each._towards_threshold(*pair) for each, *pair in parts])

@@ -20,10 +20,10 @@ class Shape:
     coefficients: FloatArray
 
     @classmethod
-    def fit(cls, residuals: FloatArray, place: FloatArray, counts: FloatArray) -> Self:
+    def fit(cls, residuals: FloatArray, place: FloatArray) -> Self:
         def loss(flat: FloatArray) -> float:
             z, log_slope = cls(flat.reshape(_PRIOR.shape) * _PRIOR)._mapped(residuals, place)
-            return float(np.sum(counts * (z**2 / 2 - log_slope)) + flat @ flat / 2)
+            return float(np.sum(z**2 / 2 - log_slope) + flat @ flat / 2)
 
         found = optimize.minimize(
             loss, np.zeros(_PRIOR.size), method="L-BFGS-B", bounds=[(-8, 8)] * _PRIOR.size

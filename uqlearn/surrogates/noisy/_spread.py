@@ -26,20 +26,13 @@ class Spread:
     held_out: FloatArray
 
     @classmethod
-    def fit(
-        cls,
-        residuals: FloatArray,
-        place: FloatArray,
-        features: FloatArray,
-        counts: FloatArray,
-        last: Self | None,
-    ) -> Self:
+    def fit(cls, residuals: FloatArray, place: FloatArray, features: FloatArray, last: Self | None) -> Self:
         squares = residuals**2 + 1e-300
 
         def loss(logs: FloatArray) -> float:
-            return float(np.sum(counts * (logs + squares * np.exp(-logs))) / 2)
+            return float(np.sum(logs + squares * np.exp(-logs)) / 2)
 
-        level = np.log(np.average(squares, weights=counts))
+        level = np.log(squares.mean())
         found = optimize.minimize(
             lambda c: loss(level + c[0] + c[1] * place) + c[1] ** 2 / 2, np.zeros(2), bounds=[(-9, 9)] * 2
         )
@@ -52,7 +45,7 @@ class Spread:
         # Fisher scoring. Each round starts from the held-out values, so that a run does not explain itself.
         for _ in range(2):
             working = logs - plain + (np.log(squares * np.exp(-logs) + _OFFSET) - _LOGS.mean()) / _SLOPE
-            start = process = (process.start_from(start) if start else process).fit(table, working, counts)
+            start = process = (process.start_from(start) if start else process).fit(table, working)
             logs = plain + working - process.loo_residuals_
             # The lengths were fitted to these runs, which flatters the process by about one each.
             if loss(logs) > loss(plain) - _EVIDENCE - features.shape[1] / 2:

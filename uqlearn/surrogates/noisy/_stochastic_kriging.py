@@ -25,6 +25,8 @@ from uqlearn.surrogates.noisy._spread import Spread
 _SHIFTS, _TRIAL_ROWS = (0.0, 0.3), 200
 # The noise is never taken for less than this share of the outputs' deviation.
 _LEAST_NOISE = 1e-6
+# The rows that weighted runs are copied into, at most. The time grows as their cube.
+_MOST_COPIES = 2000
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -94,25 +96,26 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the distribution to runs, each with one output.
 
-        A run's `sample_weight` is the number of times that its output was seen at that point.
+        A run's `sample_weight` is the number of times that its output was seen at that point. Counts that are
+        not whole, or add up to over 2000, are kept in proportion and rounded.
         """
         self.shift_: float | None
         self._chosen_on: int
         self._mean: Kriging
         self._spread: Spread
-        # The learning loop asks for the held-out distribution at each of its own rows.
+        # The learning loop asks for the held-out distribution at each of its own rows, in their order.
         points, y, weights = self._weighted_points(
             X, y, sample_weight, merge=not isinstance(X, Points), y_numeric=True, ensure_min_samples=2
         )
-        features, y = points.features, np.asarray(y, dtype=float)[weights.rows]
-        # The lightest run is a whole one, since the noise is that of a run.
-        counts = weights.counts / min(weights.counts.min(), 1)
+        # A weight on the noise would lose what the copies tell of its size, so they are made.
+        copies = weights.copies(max(_MOST_COPIES, len(y)))
+        features, y = points.features[copies], np.asarray(y, dtype=float)[weights.rows][copies]
         # The scale is chosen again once the runs have doubled, or no longer suit it.
         warm = self._starts_warm("shift_") and len(y) < 2 * self._chosen_on
         warm = warm and bool(self.shift_ is None or (y.min() >= 0 and y.min() + self.shift_ > 0))
         with single_threaded():
             if not warm:
-                self._choose_scale(features, y, counts)
+                self._choose_scale(features, y)
             values, spread = _warped(y, self.shift_), self._spread if warm else None
             least = _LEAST_NOISE * float(centre_and_scale(values)[1])
             for _ in range(1 if warm else 2):
@@ -121,17 +124,17 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
                     if spread is None
                     else np.exp(spread(self._place(self._mean.predict(features)), features))
                 )
-                self._mean = Kriging(noise=noise).start_from(self._mean).fit(features, values, counts)
-                residuals = _one_left_out(self._mean, counts)
+                self._mean = Kriging(noise=noise).start_from(self._mean).fit(features, values)
+                residuals = self._mean.loo_residuals_
                 residuals = np.copysign(np.maximum(np.abs(residuals), least), residuals)
                 self._scale = (
                     *centre_and_scale(values - residuals),
                     *np.quantile(values - residuals, [0, 1]),
                 )
                 place = self._place(values - residuals)
-                self._spread = spread = Spread.fit(residuals, place, features, counts, spread)
+                self._spread = spread = Spread.fit(residuals, place, features, spread)
             std = np.exp(self._spread.held_out / 2)
-            self._shape = Shape.fit(residuals / std, place, counts)
+            self._shape = Shape.fit(residuals / std, place)
         self._held_out = Laws(values - residuals, std, place, self._shape, self.shift_)
         return self
 
@@ -172,24 +175,15 @@ class StochasticKriging(RegressorMixin, PointsEstimator):
         centre, unit, low, high = self._scale
         return np.asarray((np.clip(mean, low, high) - centre) / unit)
 
-    def _choose_scale(self, features: FloatArray, y: FloatArray, counts: FloatArray) -> None:
+    def _choose_scale(self, features: FloatArray, y: FloatArray) -> None:
         """Take the scale on which one level of noise explains the held-out runs best."""
         rows, tried = spread_rows(len(y), _TRIAL_ROWS), []
         shifts = [share * np.median(y[y > 0]) for share in _SHIFTS] if y.min() >= 0 and np.ptp(y) else []
         for shift in [None, *(float(each) for each in shifts if y.min() + each > 0)]:
-            values, own = _warped(y[rows], shift), counts[rows]
-            fit = Kriging(kernel="matern52", noise="fit").fit(features[rows], values, own)
-            stretch = 0 if shift is None else np.average(values, weights=own)
-            missed = np.average(_one_left_out(fit, own) ** 2, weights=own)
-            tried.append((math.log(missed + 1e-300) / 2 + stretch, shift, fit))
+            fit = Kriging(kernel="matern52", noise="fit").fit(features[rows], _warped(y[rows], shift))
+            stretch = 0 if shift is None else np.mean(np.log(y[rows] + shift))
+            tried.append((math.log(np.mean(fit.loo_residuals_**2) + 1e-300) / 2 + stretch, shift, fit))
         (_, self.shift_, self._mean), self._chosen_on = min(tried, key=lambda each: each[0]), len(y)
-
-
-def _one_left_out(fit: Kriging, counts: FloatArray) -> FloatArray:
-    """Return each run's residual when one of its copies is left out, and the others pull the mean to it."""
-    noise = fit.noise_ * counts.mean() if isinstance(fit.noise, str) else fit.noise
-    doubt = np.maximum(fit.loo_std_**2 - noise / counts, 0)
-    return np.asarray(fit.loo_residuals_ / (1 + (counts - 1) * doubt / (noise + 1e-300)))
 
 
 def _warped(y: Any, shift: float | None) -> FloatArray:

@@ -30,6 +30,8 @@ MIN_NEAR = 3
 # The error allowed near the threshold, in standard deviations of the output. If it all fell one way, it
 # would move a probability of 1e-4 by about a tenth.
 _MAX_NEAR_ERROR = 0.03
+# Fits are compared on so many outputs in all, 32 MB for each, and yet on so many points at least.
+_MOST_VALUES, _FEWEST_POINTS = 2**22, 512
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -171,7 +173,10 @@ def over_inputs(
     whole: _Predictor, fold_fits: Sequence[_Predictor], inputs: Inputs
 ) -> tuple[FloatArray, FloatArray]:
     """Return a fit's (n, m) predictions over the inputs' distribution, and each fold's gaps from them."""
-    predicted = whole(points := Points.typical(inputs))
+    points = Points.typical(inputs)
+    if (most := max(_MOST_VALUES // whole(points[:1]).size, _FEWEST_POINTS)) < len(points):
+        points = points[: 1 << most.bit_length() - 1]
+    predicted = whole(points)
     return predicted, np.array([fold(points) for fold in fold_fits]) - predicted
 
 

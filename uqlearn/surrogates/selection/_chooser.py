@@ -63,6 +63,9 @@ class Blend:
     def refit(self, examples: Examples) -> "Blend":
         return Blend(tuple(member.candidate.fit(examples, member) for member in self.members), self.weights)
 
+    def afresh(self, examples: Examples) -> "Blend":
+        return Blend(tuple(member.candidate.fit(examples) for member in self.members), self.weights)
+
     def exported(self, points: Points) -> Any:
         """Return an estimator that takes physical points, such as these."""
         return Average.of([member.exported(points) for member in self.members], weights=self.weights)

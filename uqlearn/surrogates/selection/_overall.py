@@ -1,7 +1,7 @@
 """Choosing once, on runs that follow the inputs, regressors that are good over all of their range."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -36,6 +36,8 @@ _GOOD_ENOUGH = 1e-3
 _GAIN = 0.7
 # The runs on which the rivals race. More would choose a little better, in a time that grows as their cube.
 _RACING_RUNS = 128
+# The outputs that they race on. A few hundred show all the shapes of a curve or a map.
+_RACING_OUTPUTS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,27 +72,23 @@ class _Contest:
         missed = np.average(squares, axis=0, weights=own[unseen.rows].weights)
         return _Trial(candidate, column, unseen, np.nan_to_num(np.atleast_1d(missed), nan=np.inf))
 
-    def best(self, column: int | None) -> _Trial:
-        trials = []
-        for candidate in self.finalists(column):
-            trials.append(self.tried(candidate, column))
-            if trials[-1].missed.max() < _GOOD_ENOUGH:
-                break
-        return min(trials, key=lambda each: each.missed.mean() * (_GAIN if each is trials[0] else 1))
-
-    def finalists(self, column: int | None) -> Iterator[Candidate]:
-        """Yield a chaos expansion, unless the outputs are many, and then the winner among the others."""
-        examples = self.examples.output(column)
-        own = overall_candidates(self.surrogate, self.inputs, examples.points, self.rng)
+    def together(self) -> list[_Trial]:
+        """Try a chaos expansion, unless the outputs are many, and then the winner among the others."""
         if not has_auto(self.surrogate):
-            yield best_overall(own, examples, self.rng)
-            return
-        if examples.y[0].size <= MANY_OUTPUTS:
-            yield from overall_candidates(PolynomialChaos(), self.inputs, examples.points, self.rng)
-        rival = self.rivals.get(column) or self._race(examples, own)
+            return [self.tried(best_overall(self._offered(self.surrogate), self.examples, self.rng), None)]
+        is_few = self.examples.y[0].size <= MANY_OUTPUTS
+        trials = [self.tried(self._offered(PolynomialChaos())[0], None)] if is_few else []
+        return trials if trials and trials[0].missed.max() < _GOOD_ENOUGH else [*trials, self.rival(None)]
+
+    def rival(self, column: int | None) -> _Trial:
+        examples = self.examples.output(column)
+        winner = self.rivals.get(column) or self._race(examples, self._offered(self.surrogate))
         if len(examples) >= _RACING_RUNS:
-            self.rivals[column] = rival
-        yield rival
+            self.rivals[column] = winner
+        return self.tried(winner, column)
+
+    def _offered(self, surrogate: Any) -> list[Candidate]:
+        return overall_candidates(surrogate, self.inputs, self.examples.points, self.rng)
 
     def _race(self, examples: Examples, own: list[Candidate]) -> Candidate:
         points, is_one = examples.points, examples.y.ndim == 1
@@ -104,6 +102,8 @@ class _Contest:
         # Many outputs have few rivals, which can afford more runs, and each run tells them apart better.
         n_runs, n_folds = (_RACING_RUNS, 3) if is_one else (2 * _RACING_RUNS, 2)
         racing = examples[spread_rows(len(examples), n_runs)]
+        if not (is_one or own):
+            racing = replace(racing, y=racing.y[:, spread_rows(racing.y.shape[1], _RACING_OUTPUTS)])
         return best_overall([*others, *own], racing, self.rng, n_folds, handicaps + [1] * len(own))
 
 
@@ -155,14 +155,18 @@ def choose_overall(
     Of a few outputs, each then has the same candidates as it would have alone.
     """
     contest = _Contest(surrogate, inputs, examples, splits, rng, more, dict(rivals or {}))
-    together = contest.best(None)
-    is_open = has_auto(surrogate) and 1 < len(together.missed) <= MANY_OUTPUTS
-    alone = {k: contest.best(k) for k, left in enumerate(together.missed) if is_open and left >= _GOOD_ENOUGH}
-    won = {k: each for k, each in alone.items() if each.missed[0] < _GAIN * together.missed[k]}
-    if not won:
-        return Choice(contest, [together])
-    columns = range(len(together.missed))
-    return Choice(contest, [won.get(k) or contest.tried(together.candidate, k) for k in columns])
+    trials = contest.together()
+    missed = np.array([each.missed for each in trials])
+    missed[1:] /= _GAIN
+    best = trials[int(missed.mean(axis=1).argmin())]
+    if not (has_auto(surrogate) and 1 < len(best.missed) <= MANY_OUTPUTS):
+        return Choice(contest, [best])
+    alone = {k: contest.rival(k) for k, least in enumerate(missed.min(axis=0)) if least >= _GOOD_ENOUGH}
+    won = {k: each for k, each in alone.items() if each.missed[0] < _GAIN * missed[:, k].min()}
+    if not won and np.all(_GAIN * best.missed < np.maximum(missed.min(axis=0), _GOOD_ENOUGH)):
+        return Choice(contest, [best])
+    leaders = [trials[index].candidate for index in missed.argmin(axis=0)]
+    return Choice(contest, [won.get(k) or contest.tried(each, k) for k, each in enumerate(leaders)])
 
 
 def fit_best(surrogate: Any, inputs: Inputs, examples: Examples, rng: np.random.Generator) -> Any:
