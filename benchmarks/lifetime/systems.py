@@ -13,7 +13,7 @@ from uqlearn.problems import Benchmark
 
 PAGE = "benchmarks/systems.md"
 PEERS = [
-    *(f"{name}, SystemFORM" for name in ("fault-tree-7", "storeys-21")),
+    "fault-tree-7, SystemFORM",
     *(f"{name}, subset sampling" for name in CASES if "apart" not in name and "inspected" not in name),
 ]
 

@@ -35,8 +35,8 @@ def studies():
         rows[f"{name}: `CrossEntropy`"] = name, partial(ours, uq.CrossEntropy, name)
         if name in ON_A_SURROGATE:
             rows[f"{name}: pipeline"] = name, partial(ours, uq.SurrogatePipeline, name)
-        # It sees only the peak in any case.
-        if name != "damper-1000, whole response":
+        # With a thousand inputs it takes minutes for a seed, and many gigabytes.
+        if not name.startswith("damper-1000"):
             rows[f"{name}: OpenTURNS subset"] = name, partial(subset, name)
     return rows
 

@@ -185,6 +185,7 @@ def main() -> None:
     rows = {f"curves:{name}": partial(indices_row, name) for name in CASES}
     rows["cost:drug, from 96 times"] = partial(length_row, models.drug(), models.drug(960), 100)
     rows["cost:plume, from 120 cells"] = partial(length_row, models.plume(10, 12), models.plume(), 300)
+    rows["cost:plume, from 1200 cells"] = partial(length_row, models.plume(), models.plume(100, 120), 300)
     rows["cost:Shapley effects, 30 dependent inputs, 5000 rows"] = shapley_row
     rows |= {
         f"emulator:{name}": partial(emulator_row, make, 0.99, 300) for name, make in models.LOCAL.items()

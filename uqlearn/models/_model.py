@@ -4,29 +4,27 @@ import json
 import os
 import pickle
 import time
-import uuid
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import astuple, replace
+from contextlib import contextmanager
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from uqlearn._support.blocks import argument_of, columns_by_argument, fields_among
 from uqlearn._support.checks import check_choice, check_count, check_positive, warn_user
-from uqlearn._support.labels import Names, labels_by_column, some_names
+from uqlearn._support.labels import Names, some_names
 from uqlearn._support.pickling import dumps
-from uqlearn._support.typing import BoolArray, FloatArray, IntArray
+from uqlearn._support.typing import BoolArray, FloatArray
 from uqlearn.exceptions import StoreWarning
-from uqlearn.models._batch import Batch, attach_finished
-from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, Tally, is_whole, read_points
-from uqlearn.models._conventions import Predictor, names_taken, takes_names, whole_parameters
-from uqlearn.models._dispatch import Crew, Occupancy, Workers, hire
-from uqlearn.models._isolation import dismiss_workers
+from uqlearn.models._batch import Batch
+from uqlearn.models._caller import PER_POINT_REMEDY, Caller, GradientCaller, read_points
+from uqlearn.models._conventions import Predictor, names_taken
+from uqlearn.models._dispatch import Occupancy, Workers
+from uqlearn.models._runner import Runner
 from uqlearn.models._runs import Runs, as_frame
 from uqlearn.models._stream import Stream
 from uqlearn.models.store._database import inspect_file
@@ -43,7 +41,7 @@ from uqlearn.models.store._store import Store, open_store, stored_inputs
 from uqlearn.models.store._watch import Watch
 
 
-class Model:
+class Model(Runner):
     """A simulator, with how to call it.
 
     `Problem` wraps a bare function in a `Model` by itself. Build one to set any of the options below. For an
@@ -93,9 +91,6 @@ class Model:
     [3.0, 7.0]
     """
 
-    #: Whether `func` only waits for another program, and whether it enforces the timeout itself.
-    _waits: ClassVar[bool] = False
-    _times_itself: ClassVar[bool] = False
     output_names: tuple[str, ...] = ()
     inputs: tuple[str, ...] | None = None
     seed: str | None = None
@@ -142,9 +137,9 @@ class Model:
         self.progress = check_choice("progress", progress, ("auto", True, False))
         self.store = None if store is None else _check_store(store, self.name)
         self.n_calls = 0
-        self._sizes: frozenset[int] = frozenset()
+        self._sizes = frozenset()
         self._has_worked = False
-        self._warned: set[str] = set()
+        self._warned = set()
         self._start_afresh()
         if store is not None:
             # Reads the source now, before the user can edit the file under a running study.
@@ -155,8 +150,8 @@ class Model:
         self._owner = ""
         self._watches: dict[int, Watch] = {}
         #: The doubts that came back with runs, wherever those were made.
-        self._heard: set[str] = set()
-        self._conventions: dict[tuple[Any, ...], tuple[Any, tuple[str, ...] | None, frozenset[str]]] = {}
+        self._heard = set()
+        self._conventions = {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name or type(self.func).__name__})"
@@ -402,87 +397,6 @@ class Model:
         runs = self._execute(self._caller(self.gradient, names, named, GradientCaller), X, names)
         return runs.outputs.reshape(len(X), -1, X.shape[1])
 
-    def _caller(self, func: Any, names: Sequence[str], named: bool, kind: type[Caller] = Caller) -> Caller:
-        if hasattr(func, "predict"):
-            return kind(Predictor(func, Names(names)), True, None, self.retries, sizes=frozenset({0, 1}))
-        # Reading a signature takes longer than many a call. The entry holds `func`, so its id stays unique.
-        key = (id(func), named, *names, *(getattr(name, "block", None) for name in names))
-        if key not in self._conventions:
-            by_name = takes_names(func, names, named, self.by_name, self.seed)
-            self._conventions[key] = func, tuple(names) if by_name else None, whole_parameters(func)
-        _, keywords, whole = self._conventions[key]
-        labelled = names if labels_by_column(names) and not getattr(func, "takes_codes", False) else ()
-        wary = self.store is not None
-        caller = kind(func, self.vectorized, keywords, self.retries, self._sizes, wary, labelled, whole)
-        if self.seed is None or self.seed not in names:
-            return caller
-        return replace(
-            caller, vectorized=False, seed=(self.seed, list(names).index(self.seed), self.vectorized)
-        )
-
-    def _execute(
-        self, caller: Caller, X: FloatArray, names: Sequence[str], replay_failures: bool = True
-    ) -> Runs:
-        self.occupancy = None
-        if not len(X):
-            return Runs(X, np.empty((0, 1)))
-        workers, start = self._workers(caller.func), time.perf_counter()
-        account = _ignore if isinstance(caller, GradientCaller) else self._account
-        self._voice_doubts(caller, X, names)
-        single_call = caller.vectorized and workers.backend is None and self.timeout is None
-        if single_call and self.store is None and self.progress is not True:
-            runs, tally = caller(X)
-            account(tally)
-            wasted, worked = tally.wasted, tally.seconds
-        else:
-            batch = Batch(X, account, has_worked=self._has_worked)
-            try:
-                with self._consulting(caller, names, workers) as store:
-                    start = time.perf_counter()
-                    self._complete(batch, caller, workers, store, replay_failures)
-                runs = batch.result()
-            except BaseException as error:
-                attach_finished(error, [batch])
-                raise
-            wasted, worked = batch.wasted, batch.seconds
-        self.occupancy = Occupancy.of(workers.count, time.perf_counter() - start, worked)
-        return self._conclude(caller, runs, wasted)
-
-    def _workers(self, func: Any) -> Workers:
-        # Sending a regressor to workers costs more than its predictions, so it is done only on request.
-        is_regressor = isinstance(func, Predictor) or hasattr(func, "predict")
-        return Workers.configured(self.n_jobs or (1 if is_regressor else None))
-
-    def _voice_doubts(self, caller: Caller, X: FloatArray, names: Sequence[str]) -> None:
-        for doubt in self._doubts(caller, X, names):
-            self._warn_once(doubt, UserWarning, doubt.partition(":")[0])
-
-    def _conclude(self, caller: Caller, runs: Runs, wasted: int) -> Runs:
-        """Learn from some runs, say what they showed, and return their outputs in the usual order."""
-        self._has_worked = self._has_worked or runs.width is not None
-        if not isinstance(caller, GradientCaller):
-            self.output_names = self.output_names or (runs.names if runs.width else ())
-            runs = runs.in_order(self.output_names)
-        for doubt in sorted(self._heard - self._warned):
-            self._warn_once(doubt, UserWarning, doubt)
-        if wasted and self._has_worked:
-            self._warn_once(
-                f"{self!r} crashed on a whole batch, and finding the points to blame cost {wasted:,} runs "
-                f"on top of the {len(runs.X):,} asked for. Return NaN at a bad point instead of raising, "
-                "or pass vectorized=False.",
-                UserWarning,
-            )
-        return runs
-
-    def _doubts(self, caller: Caller, X: FloatArray, names: Sequence[str]) -> Iterator[str]:
-        """Say how these points may not reach the model as they are. What precedes a colon is said once."""
-        for name in caller.whole.intersection(caller.names or ()):
-            if not is_whole(X[:, list(names).index(name)]):
-                yield (
-                    f"The parameter {name!r} is annotated int, and its input is not whole: it gets floats. "
-                    "Give it a discrete distribution, or mend the annotation."
-                )
-
     @contextmanager
     def _consulting(
         self, caller: Caller, names: Sequence[str], workers: Workers | None
@@ -542,34 +456,9 @@ class Model:
                 StoreWarning,
             )
 
-    def _complete(
-        self, batch: Batch, caller: Caller, workers: Workers, store: Store | None, replay_failures: bool
-    ) -> None:
-        """Take from the store what it has, and run the rest."""
-        missing = batch.replay(store, with_failures=replay_failures)
-        if len(missing):
-            try:
-                self._dispatch(batch, missing, caller, workers, store)
-            finally:
-                self._after_runs(workers)
-
     def _after_runs(self, workers: Workers) -> None:
         for watch in self._watches.values():
             watch.after_runs(here=workers.share_our_memory and self.timeout is None)
-
-    def _dispatch(
-        self, batch: Batch, rows: IntArray, caller: Caller, workers: Workers, store: Store | None
-    ) -> None:
-        with closing(batch):
-            batch.show_progress(self.progress, len(rows))
-            self._crew(caller, workers, store).complete(batch, rows)
-
-    def _crew(self, caller: Caller, workers: Workers, store: Store | None, aside: bool = False) -> Crew:
-        if not self._owner:
-            self._owner = uuid.uuid4().hex
-            weakref.finalize(self, dismiss_workers, self._owner)
-        timeout = None if self._times_itself else self.timeout
-        return hire(caller, workers, self._owner, timeout, waits=self._waits, aside=aside)
 
     def _identity(self, caller: Caller, names: Sequence[str]) -> Identity:
         is_gradient = isinstance(caller, GradientCaller)
@@ -589,17 +478,6 @@ class Model:
             {"retries": self.retries, "timeout": self.timeout, "vectorized": bool(self.vectorized)}
         )
 
-    def _account(self, tally: Tally) -> None:
-        self.n_calls += tally.executed
-        self._heard |= tally.doubts
-        if len(self._sizes) < 2:
-            self._sizes |= tally.sizes
-
-    def _warn_once(self, message: str, category: type[Warning], topic: str = "") -> None:
-        if topic not in self._warned:
-            warn_user(message, category)
-            self._warned.add(topic)
-
 
 def _fields(names: Sequence[str]) -> str:
     return f"/{digest(sorted(found))}" if (found := fields_among(names)) else ""
@@ -610,10 +488,6 @@ def _check_inputs(inputs: Any) -> tuple[str, ...]:
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ValueError(f"inputs must list the names of the model's inputs, each once; got {inputs!r:.200}.")
     return names
-
-
-def _ignore(tally: Tally) -> None:
-    """Gradients are not counted as calls."""
 
 
 def _check_arguments(func: Any, gradient: Any, n_jobs: Any, name: Any, version: Any) -> None:

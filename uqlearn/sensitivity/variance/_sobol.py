@@ -29,7 +29,8 @@ from uqlearn.sensitivity.variance._pick_freeze import (
 )
 from uqlearn.sensitivity.variance._shares import Shares
 from uqlearn.sensitivity.variance._subsets import Plan, sobol_plan
-from uqlearn.sensitivity.variance._variance import SURROGATE_CALLS, SURROGATE_ROWS, VarianceAnalyser
+from uqlearn.sensitivity.variance._training import SURROGATE_CALLS, SURROGATE_ROWS
+from uqlearn.sensitivity.variance._variance import VarianceAnalyser
 from uqlearn.surrogates import as_function, check_surrogates
 
 # With fewer rows than this, pick-freeze is worse than even a poor surrogate trained on the same budget.
