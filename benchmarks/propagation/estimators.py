@@ -98,7 +98,9 @@ def measure(case: Case, estimator: Any, options: Any) -> tuple[Runs, Score, dict
     columns = {
         "Calls": f"{scored.n_calls:,.0f}",
         "RMSE %": f"{100 * scored.rmse:.2g}",
-        "Half-width / RMSE": f"{scored.half_width / scored.rmse:.1f}",
+        "Half-width / RMSE": f"{ratio:.1f}"
+        if (ratio := scored.half_width / scored.rmse) < 100
+        else "over 100",
         "Covered %": percent(scored.coverage),
         "Flagged %": percent(scored.flagged),
         "Silently wrong %": percent(scored.silently_wrong),

@@ -35,7 +35,7 @@ SURROGATE_CALLS = 2**18
 #: The fewest rows that are spent on a surrogate, however many calls each takes.
 SURROGATE_ROWS = 2048
 # The outputs that a surrogate may be asked for in all: also about a second.
-_SURROGATE_VALUES = 2**25
+_SURROGATE_VALUES = 50_000_000
 # A surrogate that misses more of the variance than this errs by more than half of those calls do.
 _FINE = 1e-4
 # A half-width from sampling a surrogate that is worth sampling it again.
