@@ -67,7 +67,9 @@ class Estimate:
 
     @property
     def reliable_outputs(self) -> Any:
-        return unflagged(self.warnings, np.size(self.value)).reshape(np.shape(self.value))[()]
+        # A warning about one output bears on every time, level or parameter.
+        warnings = self.warnings if self._row_heading == "output" else map(str, self.warnings)
+        return unflagged(warnings, np.size(self.value)).reshape(np.shape(self.value))[()]
 
     @property
     def causes(self) -> tuple[str, ...]:

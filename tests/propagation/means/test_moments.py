@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from sklearn.linear_model import LinearRegression
 
 import uqlearn as uq
@@ -153,3 +153,14 @@ def test_a_polynomial_that_fits_every_run_is_not_believed_beyond_them():
     cap = 4.2
     result = quietly(uq.Moments(random_state=0), normal_problem(lambda X: np.minimum(X[:, 0], cap) + X[:, 1]))
     assert result.interval[0] < cap * stats.norm.sf(cap) - stats.norm.pdf(cap) < result.interval[1]
+
+
+def test_its_own_control_has_no_bias_where_a_discrete_input_depends_on_another():
+    inputs = uq.Inputs([stats.bernoulli(0.3), stats.norm()], uq.GaussianCopula([[1, 0.7], [0.7, 1]]))
+    result = quietly(uq.Moments(random_state=0), uq.Problem(lambda X: X[:, 0] * X[:, 1], inputs))
+    assert abs(result.value - 0.7 * stats.norm.pdf(stats.norm.isf(0.3))) < 4.5 * result.std_error
+
+
+def test_an_input_that_has_no_polynomials_still_gets_its_mean():
+    result = quietly(uq.Moments(random_state=0), uq.Problem(lambda X: 1 / X[:, 0], [stats.zipf(3.5)]))
+    assert abs(result.value - special.zeta(4.5) / special.zeta(3.5)) < 4.5 * result.std_error

@@ -218,16 +218,15 @@ class Moments(MomentsEstimator):
         return is_open and self.design == "sobol"
 
     def _run_round(self, n_draws: int) -> None:
-        inputs = self.problem_.inputs
         for members, U in self._replicates.next_round(n_draws):
             if self._control is not None:
                 self._control.add(members, U)
-            outputs = self._outputs_at(X := inputs.from_standard(U))
+            outputs = self._outputs_at_standard(U)
             if not self._sums.tally.n and self._learns_control:
-                length = len(X) // members.stop
-                self._own = OwnControl.of(inputs, X, outputs, length, self._replicates.count)
+                length = len(U) // members.stop
+                self._own = OwnControl.of(self.problem_.inputs, U, outputs, length, self._replicates.count)
             if self._own is not None:
-                self._own.add(members, X, outputs)
+                self._own.add(members, U, outputs)
             self._sums.add(members, outputs)
             self._correlation.add(outputs - self._sums.origin)
 
@@ -254,10 +253,11 @@ class Moments(MomentsEstimator):
     def _average(self, replicates: FloatArray, power: int) -> Mean:
         average = Mean.of(replicates) if self._control is None else self._control.average(replicates, power)
         # Replicates of a stepped output can agree by chance, and still be out by a fraction of a point.
+        # Their spread is then a binomial's, and this is the term that Wilson's interval adds to it.
         tally = self._sums.tally
         one_point = tally.stepped * tally.span**power / tally.n
         tied = np.median(np.diff(np.sort(replicates, axis=0), axis=0), axis=0) <= 1e-6 * one_point
-        return Mean(average.value, np.maximum(average.std_error, tied * one_point), average.dof)
+        return Mean(average.value, np.hypot(average.std_error, tied * one_point), average.dof)
 
     def _mean(self, used: int) -> tuple[Mean, FloatArray]:
         """Return the mean from the first so many replicates, and the room that its tails need."""

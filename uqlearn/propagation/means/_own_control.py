@@ -26,19 +26,27 @@ class OwnControl:
     missed: ReplicateSums
 
     @classmethod
-    def of(cls, inputs: Inputs, X: FloatArray, outputs: FloatArray, length: int, count: int) -> Self | None:
+    def of(cls, inputs: Inputs, U: FloatArray, outputs: FloatArray, length: int, count: int) -> Self | None:
         """Learn from a first batch of `count` replicates in all, each of that `length`, if it is worth it."""
         most = int(_MOST_RUNS / math.sqrt(outputs.shape[1]))
-        n_teachers = min(math.ceil(most / length), count // 4, len(X) // length)
+        n_teachers = min(math.ceil(most / length), count // 4, len(U) // length)
         rows = slice(n_runs := min(n_teachers * length, most))
         if n_runs < _FEWEST_RUNS or outputs.shape[1] > MANY_OUTPUTS:
             return None
-        with fitting(quiet=True):
-            return cls(PolynomialChaos(inputs).fit(X[rows], outputs[rows]), n_teachers, ReplicateSums(count))
+        # The expansion's mean is exact in independent inputs. Under a copula, those are the draws themselves.
+        inputs = inputs if inputs.copula is None else Inputs.standard_normal(inputs.standard_dim)
+        try:
+            with fitting(quiet=True):
+                chaos = PolynomialChaos(inputs).fit(inputs.from_standard(U[rows]), outputs[rows])
+        except (ValueError, RuntimeError, ArithmeticError):
+            # Some distributions have no polynomials that scipy can find, and the sample does without.
+            return None
+        return cls(chaos, n_teachers, ReplicateSums(count))
 
-    def add(self, members: slice, X: FloatArray, outputs: FloatArray) -> None:
+    def add(self, members: slice, U: FloatArray, outputs: FloatArray) -> None:
         with fitting(quiet=True):
-            self.missed.add(members, outputs - (self.chaos.predict(X) - self.chaos.mean_))
+            predicted = self.chaos.predict(self.chaos.inputs.from_standard(U))
+        self.missed.add(members, outputs - (predicted - self.chaos.mean_))
 
     def improved(
         self, plain: Mean, room: FloatArray, deviation: FloatArray, used: int
