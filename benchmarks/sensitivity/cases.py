@@ -267,6 +267,9 @@ CALIBRATION_CASES: dict[str, Callable[[], Study]] = {
     "event Sobol from subset simulation, half-space": lambda: replace(
         half_space(uq.SobolIndices(target="event")), before=uq.SubsetSimulation(budget=8000)
     ),
+    "event Sobol from subset simulation, weakest link": lambda: replace(
+        weakest_link(uq.SobolIndices(target="event")), before=uq.SubsetSimulation(budget=8000)
+    ),
     "event pick-freeze, half-space": partial(half_space, uq.SobolIndices(method="pick-freeze", **_EVENT)),
     "event Shapley, dependent half-space": partial(half_space, uq.ShapleyEffects(**_EVENT), 0.6),
     "event Shapley, weakest link": partial(weakest_link, uq.ShapleyEffects(**_EVENT)),

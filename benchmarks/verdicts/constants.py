@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import math
-from dataclasses import replace
 from functools import partial
 from unittest import mock
 
@@ -90,7 +89,7 @@ CONSTANTS = {
         "_HEAVY_TAIL": (math.inf, narrow(0.1, 4000), 400),
     },
     "sampling.sums._moment_sums": {
-        "_TAIL_ALLOWANCE": (0, mean(uq.Moments(budget=2000), "lognormal, σ = 1"), 200),
+        "_TAIL_ALLOWANCE": (0, mean(uq.Moments(budget=2000, control=False), "lognormal, σ = 1"), 200),
         "_OUTER_SLACK": (math.inf, ("Moments, with a wide second mode", second_mode), 100),
         "_CLUSTER_WIDTH": (0, mean(uq.Moments(), "jackpot, 1 in 740"), 100),
     },
@@ -111,18 +110,6 @@ CONSTANTS = {
     "sensitivity.screening._fast": {
         "_ALIASED_SHARE": (0, analysis("FAST, g-function"), 40),
         "_HIGHER_HARMONICS": (0, analysis("RBD-FAST, steps"), 100),
-    },
-    "sensitivity.variance._event": {
-        "_UNEVEN_SHARE": (
-            0,
-            analysis(
-                "event Sobol from subset simulation, weakest link",
-                lambda: replace(
-                    indices.weakest_link(Sobol(target="event")), before=uq.SubsetSimulation(budget=8000)
-                ),
-            ),
-            20,
-        )
     },
     "sensitivity.variance._neighbours": {
         "_CORRECTION_ERROR": (0, analysis("neighbours, jump, 2000 rows"), 30)
@@ -166,7 +153,6 @@ ROLES = {
     "_particles._FEW_FAMILIES": "Flags under {} families of particles",
     "_fast._ALIASED_SHARE": "Allows {} of the interactions to fall on another input's frequencies",
     "_fast._HIGHER_HARMONICS": "Allows {} times the next octave for the harmonics left out",
-    "_event._UNEVEN_SHARE": "Lets {} of the probability's error shift weight between modes",
     "_neighbours._CORRECTION_ERROR": "Allows {} of the neighbours' bias correction to be wrong",
     "_rows._HIDDEN_ERROR": "Adds {} times the error in quadrature, for rows that are reused",
     "_shapley._NEIGHBOUR_BIAS": "Allows a bias of {} where neighbours replace a copula",

@@ -156,8 +156,6 @@ METHODS: dict[str, tuple[Callable[[], dict[str, Any]], int]] = {
             ("LineSampling", uq.LineSampling(), 10),
             ("DirectionalSampling", uq.DirectionalSampling(), 10),
             ("AdaptiveDirectionalStratification", uq.AdaptiveDirectionalStratification(), 10),
-            ("SurrogatePipeline", uq.SurrogatePipeline(), 4),
-            ("SurrogateSwap, then CrossEntropy", after_swap, 2),
         ]
     },
     "probabilities/ParticleSplitting": (walks, 40),

@@ -215,3 +215,10 @@ def test_given_runs_at_another_constant_or_along_one_line_do_not_answer():
 def test_ones_own_surrogate_may_first_be_asked_about_other_inputs():
     study = uq.Study(normal_problem(lambda X: X[:, 0], above=3), surrogate=uq.PolynomialChaos())
     assert_near(study.probability(inputs=[stats.norm(0.5), stats.norm()], budget=30), sf(2.5), at_most=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_runs_are_placed_in_units_whose_squares_are_out_of_range(unit):
+    problem = uq.Problem(lambda X: unit * (X[:, 0] + X[:, 1] ** 2 / 9), [stats.norm()] * 2, above=3 * unit)
+    result = uq.SurrogatePipeline(uq.WarpedKriging(), budget=60, random_state=0).fit(problem).estimate()
+    assert result.value == pytest.approx(stats.norm.expect(lambda x: stats.norm.sf(3 - x**2 / 9)), rel=0.1)

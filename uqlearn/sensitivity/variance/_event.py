@@ -49,8 +49,6 @@ _BOUNDARY_CALLS = 2**17
 _MAX_BOUNDARY_ERROR = 0.1
 # With fewer effective failure samples than this, a block of them is a handful of points.
 _FEW_FAILURES = 50
-# How much of the probability's hidden error shifts weight between failure modes, not all of them alike.
-_UNEVEN_SHARE = 0.7
 
 
 class EventStudy:
@@ -170,11 +168,14 @@ class EventStudy:
         game = RedrawGame(
             lambda X: fails(X)[:, np.newaxis] * 1.0, sampler, self._members, self._rng, starts, 1.0
         )
-        # Where no redraw changed the outcome, one still might.
-        unseen = -np.log(1 - self._confidence) / min(n, failures.effective_size)
+        # Where no redraw changed the outcome, one still might. Chains may have lost a whole mode, since
+        # they are worth only as many independent points as their error implies.
+        one_point = max(1 / n, 1 / failures.effective_size, failures.hidden_error**2)
+        unseen = -np.log(1 - self._confidence) * one_point
         shares = play(game, scheme, n, self._confidence, self._rng)
         share = np.clip(shares.indices.value, 0, 1)
-        uneven = _UNEVEN_SHARE * failures.hidden_error * np.sqrt(share * (1 - share))
+        # Chains err by themselves on each mode of failure, which shifts weight between the modes.
+        uneven = failures.hidden_error * np.sqrt(share * (1 - share))
         shares = shares.combined(np.hypot(unseen, critical_value(self._confidence) * uneven))
         if sampler.approximate:
             shares = shares.flagged(

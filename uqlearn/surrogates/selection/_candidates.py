@@ -180,7 +180,15 @@ class Fitted:
         columns = np.broadcast_to(column, len(points))
         if hasattr(self.model, "correlation_of"):
             return np.asarray(self.model.correlation_of(self._seen(points), columns))
-        covariance = np.atleast_3d(self._ask(points, return_cov=True)[1])[np.arange(len(points)), :, columns]
+        if hasattr(self.model, "error_correlation"):
+            return np.asarray(self.model.error_correlation(self.model._as_points(self._seen(points))))
+        with np.errstate(over="ignore", invalid="ignore"):
+            covariance = np.atleast_3d(self._ask(points, return_cov=True)[1])[
+                np.arange(len(points)), :, columns
+            ]
+        if not np.isfinite(covariance).all():
+            # The squares of the output's units are out of range.
+            return np.eye(len(points))
         covariance = covariance * np.equal.outer(columns, columns)
         stds = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         matrix = np.clip(covariance / stds / stds[:, np.newaxis], -1, 1)
