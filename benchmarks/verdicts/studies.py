@@ -156,6 +156,7 @@ METHODS: dict[str, tuple[Callable[[], dict[str, Any]], int]] = {
             ("LineSampling", uq.LineSampling(), 10),
             ("DirectionalSampling", uq.DirectionalSampling(), 10),
             ("AdaptiveDirectionalStratification", uq.AdaptiveDirectionalStratification(), 10),
+            ("SurrogatePipeline", uq.SurrogatePipeline(), 4),
         ]
     },
     "probabilities/ParticleSplitting": (walks, 40),
