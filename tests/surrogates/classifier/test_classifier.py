@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import sklearn
 from scipy import stats
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -12,6 +13,8 @@ CHECKS = parametrize_with_checks([uq.KrigingClassifier()])
 
 @pytest.mark.parametrize(CHECKS.args[0], list(CHECKS.args[1]), **CHECKS.kwargs)
 def test_scikit_learn_checks(estimator, check):
+    if sklearn.__version__.startswith("1.6.") and "sample_weight_equivalence" in repr(check):
+        pytest.skip("That version makes two classes by the first row, so its two fits get different labels.")
     check(estimator)
 
 
